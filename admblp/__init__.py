@@ -10,16 +10,16 @@ from typing import Any
 import jax
 
 from admblp import datasets, gmm, model
-from admblp.data import instruments
-from admblp.data.nodes import Integration
-from admblp.data.reading import read_table
-from admblp.data.specification import Supply
-from admblp.devices import Compute, use_every_core
+from admblp.design import instruments
+from admblp.design.nodes import Integration
+from admblp.design.specification import Supply
 from admblp.errors import DataError, ModelError
-from admblp.estimation.problem import Problem
-from admblp.gmm.variance import Vcov
+from admblp.files.reading import read_table
+from admblp.gmm.vcov import Vcov
 from admblp.model.inversion import Inversion
+from admblp.problem import Problem
 from admblp.results.fit import Fit
+from admblp.runtime.devices import Compute, use_every_core
 
 jax.config.update("jax_enable_x64", True)
 use_every_core()
@@ -43,24 +43,23 @@ __all__ = [
 
 # Loaded on first use, to keep the import quick.
 _LAZY = {
-    "Counterfactual": "results.post.outcome",
+    "Counterfactual": "analysis.counterfactuals.outcome",
     "Frac": "results.frac",
-    "MicroMoment": "estimation.micro",
-    "Survey": "estimation.micro",
-    "Moment": "estimation.custom",
+    "MicroMoment": "estimation.micro.statistics",
+    "Survey": "estimation.micro.statistics",
+    "Moment": "estimation.custom.moment",
     "Posterior": "results.posterior",
-    "compare": "results.tables",
-    "load": "results.storage",
-    "moments": "estimation.moments",
-    "write_report": "results.report",
-    "plots": "results.plots",
-    "simulation": "simulation",
+    "compare": "output.tables",
+    "load": "results.loading",
+    "write_report": "output.report",
 }
-__all__ += list(_LAZY)
+_MODULES = {"moments": "estimation.custom.ready_made", "plots": "output.plots", "simulation": "simulation"}
+__all__ += [*_LAZY, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module 'admblp' has no attribute '{name}'")
-    module = importlib.import_module(f"admblp.{_LAZY[name]}")
-    return module if _LAZY[name].split(".")[-1] == name else getattr(module, name)
+    if name in _MODULES:
+        return importlib.import_module(f"admblp.{_MODULES[name]}")
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"admblp.{_LAZY[name]}"), name)
+    raise AttributeError(f"module 'admblp' has no attribute '{name}'")

@@ -11,10 +11,19 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import markets
+from benchmarks.models import (
+    AUTO_COSTS,
+    AUTO_PI,
+    AUTO_SIGMA,
+    AUTO_TERMS,
+    NEVO,
+    autos_options,
+    autos_problem,
+    nevo_problem,
+)
 
 Run = Callable[[], float]
 
-NEVO_TERMS = "1 + prices + sugar + mushy"
 NEVO_SIGMA = [0.3302, 2.4526, 0.0163, 0.2441]
 NEVO_PI = [
     [5.4819, 0, 0.2037, 0],
@@ -22,9 +31,6 @@ NEVO_PI = [
     [-0.2506, 0, 0.0511, 0],
     [1.265, 0, -0.8091, 0],
 ]
-AUTO_TERMS = "1 + hpwt + air + mpd + space"
-AUTO_COSTS = "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
-AUTO_SIGMA = {"1": 3.612, "hpwt": 4.628, "air": 1.818, "mpd": 1.05, "space": 2.056}
 
 
 def _converged(fit: Any) -> float:
@@ -40,31 +46,20 @@ def _pyblp() -> Any:
     return pyblp
 
 
-def nevo_problem(device: str | None = None) -> Any:
+def nevo_ours(device: str | None = None) -> Run:
     import admblp
 
-    products, agents = admblp.datasets.nevo()
-    interactions = dict.fromkeys(["1", "sugar", "mushy"], "income + age")
-    return admblp.Problem(
-        products,
-        linear="0 + prices",
-        absorb="product_ids",
-        random=NEVO_TERMS,
-        interactions=interactions | {"prices": "income + income_squared + child"},
-        agents=agents,
-        compute=admblp.Compute(device),
-    )
-
-
-def nevo_ours(device: str | None = None) -> Run:
-    problem = nevo_problem(device)
+    problem = nevo_problem(compute=admblp.Compute(device))
     return lambda: _converged(problem.fit("1s"))
 
 
 def nevo_theirs(search: bool = True) -> Run:
     pyblp = _pyblp()
     products, agents = map(pd.read_csv, (pyblp.data.NEVO_PRODUCTS_LOCATION, pyblp.data.NEVO_AGENTS_LOCATION))
-    formulations = (pyblp.Formulation("0 + prices", absorb="C(product_ids)"), pyblp.Formulation(NEVO_TERMS))
+    formulations = (
+        pyblp.Formulation("0 + prices", absorb="C(product_ids)"),
+        pyblp.Formulation(NEVO["random"]),
+    )
     demographics = pyblp.Formulation("0 + income + income_squared + age + child")
     problem = pyblp.Problem(formulations, products, demographics, agents)
     options = {"method": "1s"} | _search(pyblp, search, "bfgs")
@@ -103,22 +98,8 @@ def markets_theirs(search: bool = True) -> Run:
 def autos_ours(device: str | None = None) -> Run:
     import admblp
 
-    products, agents = admblp.datasets.autos()
-    problem = admblp.Problem(
-        products,
-        linear=AUTO_TERMS,
-        random=AUTO_TERMS,
-        interactions={"prices": "I(1/income)"},
-        agents=agents,
-        supply=admblp.Supply(AUTO_COSTS, "log", floor=0.001),
-        compute=admblp.Compute(device),
-    )
-    sigma = {f"sigma[{term}]": value for term, value in AUTO_SIGMA.items()}
-    options = {
-        "start": sigma | {"pi[prices,I(1/income)]": -43.501},
-        "bounds": dict.fromkeys(sigma, (0, None)),
-    }
-    return lambda: _converged(problem.fit(weights="start", vcov=admblp.Vcov("clustering_ids"), **options))
+    problem = autos_problem(compute=admblp.Compute(device))
+    return lambda: _converged(problem.fit(**autos_options()))
 
 
 def autos_theirs(search: bool = True) -> Run:
@@ -128,7 +109,7 @@ def autos_theirs(search: bool = True) -> Run:
     problem = pyblp.Problem(
         formulations, products, pyblp.Formulation("0 + I(1 / income)"), agents, costs_type="log"
     )
-    sigma, pi = np.diag([*AUTO_SIGMA.values(), 0]), np.c_[[0, 0, 0, 0, 0, -43.501]]
+    sigma, pi = np.diag([*AUTO_SIGMA.values(), 0]), np.c_[[0, 0, 0, 0, 0, AUTO_PI]]
     options = {"costs_bounds": (0.001, None), "W_type": "clustered", "se_type": "clustered"}
     options |= _search(pyblp, search, None)
     return lambda: problem.solve(sigma, pi, initial_update=True, **options).objective.item()

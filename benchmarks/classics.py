@@ -5,7 +5,7 @@ import argparse
 import pandas as pd
 
 import admblp
-from benchmarks import cases, petrin_case
+from benchmarks import models, petrin_case
 
 # Each figure as published, and as PyBLP 1.3.0 estimates it. The published ones are at second hand: Nevo's
 # from copies of his program, BLP's Table IV from replications of it, and Petrin's from PyBLP's tutorial.
@@ -70,7 +70,7 @@ def _beside(fit: admblp.Fit, reference: dict, further: dict[str, float] | None =
 
 def nevo() -> str:
     """Nevo (2000), cereal: one step, with no starting values."""
-    problem = cases.nevo_problem()
+    problem = models.nevo_problem()
     published = problem.evaluate({label: value for label, (value, _) in NEVO.items() if value is not None})
     return (
         f"{_beside(problem.fit('1s'), NEVO)}\nAt the published values the objective is "
@@ -80,19 +80,7 @@ def nevo() -> str:
 
 def autos() -> str:
     """Berry, Levinsohn and Pakes (1995), automobiles: two steps with supply, from the published values."""
-    products, agents = admblp.datasets.autos()
-    problem = admblp.Problem(
-        products,
-        linear=cases.AUTO_TERMS,
-        random=cases.AUTO_TERMS,
-        interactions={"prices": "I(1/income)"},
-        agents=agents,
-        supply=admblp.Supply(cases.AUTO_COSTS, "log", floor=0.001),
-    )
-    start = {label: value for label, (value, _) in AUTOS.items() if label.startswith(("sigma", "pi"))}
-    bounds = {label: (0, None) for label in start if label.startswith("sigma")}
-    fit = problem.fit(start=start, bounds=bounds, weights="start", vcov=admblp.Vcov("clustering_ids"))
-    return _beside(fit, AUTOS)
+    return _beside(models.autos_problem().fit(**models.autos_options()), AUTOS)
 
 
 def petrin() -> str:

@@ -34,14 +34,15 @@ STATISTICS = [
     ("inside", "mid", 0.0794),
     ("inside", "high", 0.1581),
 ]
+PUBLISHED = {f"sigma[{term}]": value for term, value in SIGMA.items()}
+PUBLISHED |= {f"pi[{term},{trait}]": value for (term, trait), value in PI.items()}
 
 
-def petrin_fit(device: str | None = None) -> Callable[[], Any]:
-    """A function that returns the whole `Fit`."""
+def petrin_problem(device: str | None = None) -> Any:
     import admblp
 
     products, agents = admblp.datasets.petrin()
-    problem = admblp.Problem(
+    return admblp.Problem(
         products,
         linear=LINEAR,
         random=" + ".join(SIGMA),
@@ -50,15 +51,25 @@ def petrin_fit(device: str | None = None) -> Callable[[], Any]:
         supply=admblp.Supply(costs=COSTS, form="log"),
         compute=admblp.Compute(device),
     )
+
+
+def petrin_moments() -> list[Any]:
+    import admblp
+
     survey = admblp.Survey("CEX", observations=OBSERVATIONS)
-    moments = [
+    return [
         admblp.MicroMoment(f"{mean} | {given}", value, survey, mean=mean, given=given)
         for mean, given, value in STATISTICS
     ]
-    start = {f"sigma[{term}]": value for term, value in SIGMA.items()}
-    start |= {f"pi[{term},{trait}]": value for (term, trait), value in PI.items()}
+
+
+def petrin_fit(device: str | None = None) -> Callable[[], Any]:
+    """A function that returns the whole `Fit`."""
+    import admblp
+
+    problem, moments = petrin_problem(device), petrin_moments()
     vcov = admblp.Vcov(cluster="clustering_ids")
-    return lambda: problem.fit("2s", start=start, weights="start", vcov=vcov, moments=moments)
+    return lambda: problem.fit("2s", start=PUBLISHED, weights="start", vcov=vcov, moments=moments)
 
 
 def petrin_ours(device: str | None = None) -> Run:

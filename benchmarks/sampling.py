@@ -15,7 +15,7 @@ from benchmarks.timing import apart, seconds
 
 def _effective(draws: np.ndarray) -> dict[str, float]:
     """Of the random coefficient's draws (chains, draws)."""
-    from admblp.gmm.mixing import diagnose
+    from admblp.gmm.sampling.mixing import diagnose
 
     row = diagnose(draws[:, :, None], ["sigma"], []).iloc[0]
     return {"bulk": row["ess_bulk"], "tail": row["ess_tail"], "mean": draws.mean(), "sd": draws.std()}

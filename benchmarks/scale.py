@@ -25,9 +25,9 @@ def iteration() -> tuple[float, float]:
     import jax
 
     from admblp.estimation.starts import logit_delta
-    from admblp.gmm.compiling import compiled
     from admblp.model import Inversion
-    from admblp.model.blocks import Blocks
+    from admblp.runtime.blocks import Blocks
+    from admblp.runtime.compiling import compiled
 
     design = _problem([25] * 1000)._design
     params = design.params(markets.SIGMA | {"beta[prices]": -1.0})

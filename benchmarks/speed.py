@@ -8,7 +8,7 @@ import importlib
 import os
 from typing import Any
 
-from benchmarks import cases
+from benchmarks import cases, models
 from benchmarks.timing import apart, seconds
 
 TITLES = {
@@ -36,7 +36,7 @@ def theirs(name: str, search: bool) -> tuple[float, float]:
 
 
 def starts() -> dict[str, float]:
-    problem = cases.nevo_problem()
+    problem = models.nevo_problem()
     time, fit = seconds(lambda: problem.fit("1s", starts=50))
     best = fit.optima.iloc[0]
     return {"seconds": time, "objective": float(best["objective"]), "reached": int(best["starts"])}

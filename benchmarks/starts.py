@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 import admblp
-from admblp.estimation.starts import guess, plain_guess
+from admblp.estimation.frac.start import guess
+from admblp.estimation.starts import plain_guess
 from admblp.simulation import chia
 from admblp.simulation.salanie_wolak import salanie_wolak
-from benchmarks import markets, petrin_case
+from benchmarks import markets, models, petrin_case
 
 Case = Iterator[tuple[admblp.Problem, dict[str, Any]]]
 SEEDS = range(20)
@@ -26,40 +27,20 @@ CLUSTERED = admblp.Vcov(cluster="clustering_ids")
 
 
 def nevo() -> Case:
-    products, agents = admblp.datasets.nevo()
-    interactions = dict.fromkeys(["1", "prices", "sugar", "mushy"], "income + age")
-    interactions["prices"] = "income + income_squared + child"
-    model: Any = {"linear": "0 + prices", "absorb": "product_ids", "random": " + ".join(interactions)}
-    yield admblp.Problem(products, agents=agents, interactions=interactions, **model), {}
+    yield models.nevo_problem(), {}
 
 
 def autos() -> Case:
-    products, agents = admblp.datasets.autos()
-    terms, costs = "1 + hpwt + air + mpd + space", "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
-    model: Any = {"linear": terms, "random": terms, "interactions": {"prices": "I(1/income)"}}
-    supply = admblp.Supply(costs, "log", floor=0.001)
-    yield admblp.Problem(products, agents=agents, supply=supply, **model), {"vcov": CLUSTERED}
+    yield models.autos_problem(), {"vcov": CLUSTERED}
 
 
 def petrin() -> Case:
-    case, (products, agents) = petrin_case, admblp.datasets.petrin()
-    problem = admblp.Problem(
-        products,
-        linear=case.LINEAR,
-        random=" + ".join(case.SIGMA),
-        interactions={"I(-prices)": " + ".join(case.INCOMES)} | dict.fromkeys(case.BODIES, case.FAMILY),
-        agents=agents,
-        supply=admblp.Supply(case.COSTS, "log"),
+    problem = petrin_case.petrin_problem()
+    options: Any = {"vcov": CLUSTERED, "moments": petrin_case.petrin_moments()}
+    yield (
+        problem,
+        options | {"weights": problem.evaluate(petrin_case.PUBLISHED, weights="start", **options).weights},
     )
-    survey = admblp.Survey("CEX", observations=case.OBSERVATIONS)
-    moments = [
-        admblp.MicroMoment(f"{mean} | {given}", value, survey, mean=mean, given=given)
-        for mean, given, value in case.STATISTICS
-    ]
-    options: Any = {"vcov": CLUSTERED, "moments": moments}
-    published = {f"sigma[{term}]": value for term, value in case.SIGMA.items()}
-    published |= {f"pi[{term},{trait}]": value for (term, trait), value in case.PI.items()}
-    yield problem, options | {"weights": problem.evaluate(published, weights="start", **options).weights}
 
 
 def scanner() -> Case:

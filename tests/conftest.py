@@ -13,7 +13,8 @@ from hypothesis import settings
 # Sharding is tested with two devices on any machine.
 jax.config.update("jax_num_cpu_devices", 2)
 
-import admblp  # noqa: E402
+import admblp  # noqa: E402, F401
+from benchmarks import models  # noqa: E402
 
 # A shell's background jobs ignore Ctrl-C, which some tests send.
 with contextlib.suppress(ValueError):
@@ -21,18 +22,6 @@ with contextlib.suppress(ValueError):
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
-
-NEVO = {
-    "linear": "0 + prices",
-    "absorb": "product_ids",
-    "random": "1 + prices + sugar + mushy",
-    "interactions": {
-        "1": "income + age",
-        "prices": "income + income_squared + child",
-        "sugar": "income + age",
-        "mushy": "income + age",
-    },
-}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -47,8 +36,7 @@ def shared_compilations(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def nevo_problem():
-    products, agents = admblp.datasets.nevo()
-    return admblp.Problem(products, agents=agents, **NEVO)
+    return models.nevo_problem()
 
 
 @pytest.fixture

@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
-from admblp.checkpoints import atomic
 from admblp.cli import machine, model_file
 from admblp.cli.console import FAILURE, NOT_CONVERGED, as_json, say
 from admblp.errors import DataError, ModelError, require_choice
+from admblp.runtime.checkpoints import atomic
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -78,7 +78,7 @@ def init(
 ) -> None:
     """Draft a model file from a table's columns."""
     from admblp.cli.draft import draft
-    from admblp.data.reading import read_table
+    from admblp.files.reading import read_table
 
     printed, output = str(output) == "-", output.expanduser()
     if not printed and os.path.lexists(output):
@@ -196,9 +196,9 @@ def show(
     """Print saved results, or ask more of one."""
     from admblp.cli.output import result_facts, result_text
     from admblp.cli.study import merging
-    from admblp.gmm.estimates import table_text
-    from admblp.results.storage import load
-    from admblp.results.tables import compare
+    from admblp.display.summaries import table_text
+    from admblp.output.tables import compare
+    from admblp.results.loading import load
 
     if form is not None:
         require_choice("format", form, ["text", "markdown", "latex", "html"])

@@ -3,8 +3,8 @@
 from typing import Any
 
 from admblp.cli.console import say
-from admblp.devices import Compute
-from admblp.gmm.estimates import table_text, warnings_text
+from admblp.display.summaries import table_text, warnings_text
+from admblp.runtime.devices import Compute
 from admblp.simulation import chia
 
 MARKETS = 50

@@ -7,8 +7,8 @@ import re
 
 import pandas as pd
 
-from admblp.data.names import find_column
-from admblp.data.products import numbered
+from admblp.design.products import numbered
+from admblp.files.names import find_column
 
 # Other names that the default columns go by.
 _SYNONYMS = {

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import platformdirs
 
-from admblp.devices import Compute
+from admblp.runtime.devices import Compute
 
 
 def keep_compilations() -> None:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from admblp.cli import schema
-from admblp.data.text_files import to_utf8
 from admblp.errors import DataError, ModelError
+from admblp.files.text_files import to_utf8
 
 Tree = dict[str, Any]
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from admblp.checkpoints import atomic
 from admblp.errors import DataError, ModelError
+from admblp.output.tables import is_posterior
 from admblp.results.fit import Fit
 from admblp.results.spreadsheets import write_table, write_workbook
-from admblp.results.tables import is_posterior
+from admblp.runtime.checkpoints import atomic
 
 # Lists the files that the last run wrote.
 RECORD = ".admblp-files"
@@ -143,6 +143,7 @@ def result_facts(result: Any, outcomes: Mapping[str, Any]) -> dict[str, Any]:
         "estimates": result.tidy(),
         "tables": getattr(result, "tables", {}),
         "warnings": result.warnings,
+        "warning_codes": [own.code for own in result.warnings],
     }
     facts["counterfactuals"] = {
         name: {
@@ -151,6 +152,7 @@ def result_facts(result: Any, outcomes: Mapping[str, Any]) -> dict[str, Any]:
             "effects": _effects(outcome),
             "firms": outcome.firms,
             "warnings": outcome.warnings,
+            "warning_codes": [own.code for own in outcome.warnings],
         }
         for name, outcome in outcomes.items()
     }

@@ -8,14 +8,14 @@ import pandas as pd
 
 from admblp.cli.machine import choose_compute
 from admblp.cli.model_file import Job
-from admblp.data import instruments
-from admblp.data.nodes import Integration
-from admblp.data.products import id_names, numbered, with_default_names
-from admblp.data.reading import read_table
-from admblp.data.specification import Specification, Supply
+from admblp.design import instruments
+from admblp.design.nodes import Integration
+from admblp.design.products import id_names, numbered, with_default_names
+from admblp.design.specification import Specification, Supply
 from admblp.errors import ModelError, listing
-from admblp.estimation.problem import Problem
+from admblp.files.reading import read_table
 from admblp.model.inversion import Inversion
+from admblp.problem import Problem
 
 
 def require(table: Mapping[str, Any], keys: Sequence[str], where: str) -> None:

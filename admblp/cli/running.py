@@ -8,9 +8,9 @@ from admblp.cli.console import INTERRUPTED, NOT_CONVERGED, as_json, say
 from admblp.cli.model_file import Job
 from admblp.cli.output import Folder, result_facts, result_tables, result_text
 from admblp.cli.study import Study
+from admblp.display.summaries import warnings_text
 from admblp.errors import DataError, ModelError
-from admblp.gmm.estimates import warnings_text
-from admblp.results.tables import compare
+from admblp.output.tables import compare
 
 
 def run_fit(job: Job, json: bool, quiet: bool) -> int:
@@ -53,7 +53,7 @@ def run_fit(job: Job, json: bool, quiet: bool) -> int:
     folder.text("estimates.tex", compare(result).to_latex())
     folder.tables(result_tables(result, outcomes))
     if job["output"].get("report", True):
-        from admblp.results.report import write_report
+        from admblp.output.report import write_report
 
         options = {key: job["output"][key] for key in ("title", "market") if key in job["output"]}
         write_report(result, folder.claim("report.html"), counterfactuals=outcomes, **options)

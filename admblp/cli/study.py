@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from admblp.analysis.arguments import Rows
+from admblp.analysis.counterfactuals.assortment import extend
 from admblp.cli.model_file import Job
 from admblp.cli.problems import build_problem, read_source, require, with_weights
 from admblp.cli.schema import BY_PRODUCT, COUNTERFACTUAL, ESTIMATORS
-from admblp.data.design import Design
-from admblp.data.names import id_key
+from admblp.design.design import Design
 from admblp.errors import ModelError, listing, require_choice
-from admblp.estimation.micro import MicroMoment, Survey
+from admblp.estimation.micro.statistics import MicroMoment, Survey
 from admblp.estimation.tasks import Options, prepare, read_weights
+from admblp.files.names import id_key
 from admblp.gmm.estimator import METHODS, Settings
-from admblp.gmm.variance import Vcov
-from admblp.results.post.arguments import Rows
-from admblp.results.post.tables import extend
-from admblp.results.storage import load
+from admblp.gmm.vcov import Vcov
+from admblp.problem import design_of
+from admblp.results.loading import load
 
 # NumPyro's distributions that a model file may name, with their arguments.
 PRIORS = {
@@ -131,7 +132,7 @@ class Study:
     def __init__(self, job: Job) -> None:
         self.estimator, self.options = _estimator(job)
         self.problem = build_problem(job)
-        self.design = self.problem._design
+        self.design = design_of(self.problem)
         self.counterfactuals = {name: _changes(job, name, self.design) for name in job["counterfactuals"]}
         if "market" in job["output"]:
             self.design.market_code(job["output"]["market"])
@@ -155,8 +156,8 @@ class Study:
             prepared = prepare(design, Options(**_among(self.options, *Options.__dataclass_fields__)))
             labels, moments = prepared.labels, prepared.task.moment_labels
         if self.estimator == "sample":
-            from admblp.gmm.chains import Schedule
-            from admblp.gmm.priors import read_priors
+            from admblp.gmm.sampling.chains import Schedule
+            from admblp.gmm.sampling.priors import read_priors
 
             read_priors(self.options.get("prior"), labels, self.options.get("fixed"))
             Schedule(

@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from admblp.data.design import Design
+from admblp.design.design import Design
 from admblp.errors import ModelError
-from admblp.estimation.custom import Moment, attach_custom
-from admblp.estimation.micro import MicroMoment, Survey
-from admblp.estimation.surveys import attach_survey
-from admblp.estimation.system import Further
+from admblp.estimation.custom.moment import Moment, attach_custom
+from admblp.estimation.micro.statistics import MicroMoment, Survey
+from admblp.estimation.micro.surveys import attach_survey
+from admblp.estimation.protocol import Further
 
 
 def attach(design: Design, moments: Any) -> tuple[Further, ...]:

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from admblp.data.checks import places
-from admblp.data.design import Design
+from admblp.design.checks import places
+from admblp.design.design import Design
+from admblp.display.cautions import Caution
 from admblp.errors import listing
-from admblp.estimation.diagnostics import instrument_strength
-from admblp.estimation.noise import advice
+from admblp.estimation.identification.strength import instrument_strength
+from admblp.estimation.noise.sources import advice
 from admblp.estimation.system import LOWEST_LOG_COST, Details
-from admblp.estimation.tasks import Prepared, cluster_codes
+from admblp.estimation.tasks import Prepared
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.estimator import Outcome, Settings
 from admblp.gmm.inference import infer
@@ -17,15 +18,16 @@ from admblp.results.fit import Fit
 
 def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outcome) -> Fit:
     """The labelled result of a search."""
-    result = infer(prepared.task, settings, outcome, prepared.vcov, prepared.words, prepared.labels)
+    result = infer(prepared.task, settings, outcome, prepared.vcov, prepared.labels)
     details: Details = outcome.found.point.moments.details
     unpad, solved = design.layout.rows.unpad, details.solved
     faults, notes = _inversion_faults(design, details), []
     if outcome.found.point.usable:
         notes = _boundary(design, prepared, result) + _slopes(design, details) + advice(design, result)
-        clusters = cluster_codes(design, prepared.vcov.cluster)
         point, further = outcome.found.point, bool(prepared.system.further)
-        result.tables, weak = instrument_strength(design, point, prepared.task.space, clusters, further)
+        result.tables, weak = instrument_strength(
+            design, point, prepared.task.space, prepared.clusters, further
+        )
         notes += weak
         if solved.costs is not None:
             cost_faults, cost_notes = _costs(design, unpad(solved.costs))
@@ -35,25 +37,29 @@ def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outc
     result.converged &= not faults
     result.warnings = faults + result.warnings + notes + design.notes
     arrays = {"delta": solved.delta, "xi": solved.xi, "omega": solved.omega}
+    rows = {name: unpad(padded) for name, padded in arrays.items() if padded is not None}
     return Fit(
         **vars(result),
         design=design,
         given=not settings.search and outcome.found.point.usable and not faults,
-        rows={name: unpad(rows) for name, rows in arrays.items() if rows is not None},
+        rows=rows | ({} if prepared.clusters is None else {"clusters": prepared.clusters}),
     )
 
 
-def _inversion_faults(design: Design, details: Details) -> list[str]:
+def _inversion_faults(design: Design, details: Details) -> list[Caution]:
     if not len(failed := design.products.market_ids[~design.layout.markets.unpad(details.inverted)]):
         return []
     return [
-        f"The share inversion did not converge in {len(failed):,} of {len(design.products.market_ids):,} "
-        f"markets: {listing(failed)}. Use smaller taste parameters, or raise max_iterations in "
-        "admblp.Inversion."
+        Caution(
+            "inversion-failed",
+            f"The share inversion did not converge in {len(failed):,} of {len(design.products.market_ids):,} "
+            f"markets: {listing(failed)}. Use smaller taste parameters, or raise max_iterations in "
+            "admblp.Inversion.",
+        )
     ]
 
 
-def _boundary(design: Design, prepared: Prepared, result: Estimates) -> list[str]:
+def _boundary(design: Design, prepared: Prepared, result: Estimates) -> list[Caution]:
     model, space = design.heterogeneity, prepared.task.space
     zero = [
         label
@@ -65,23 +71,30 @@ def _boundary(design: Design, prepared: Prepared, result: Estimates) -> list[str
     if not zero:
         return []
     return [
-        f"The variance of {listing(zero, 10)} is at zero, on the boundary of its range, where the usual "
-        "standard error is meaningless. Drop that random coefficient, or use `problem.sample()` for an "
-        "interval."
+        Caution(
+            "taste-at-zero",
+            f"The variance of {listing(zero, 10)} is at zero, on the boundary of its range, where the usual "
+            "standard error is meaningless. Drop that random coefficient, or use `problem.sample()` for an "
+            "interval.",
+        )
     ]
 
 
-def _slopes(design: Design, details: Details) -> list[str]:
+def _slopes(design: Design, details: Details) -> list[Caution]:
     if not design.has_prices or not (upward := design.layout.rows.unpad(details.upward)).any():
         return []
     return [
-        f"Demand slopes upward for {upward.sum():,} of {len(upward):,} products, in "
-        f"{places(design.table, upward)}: their shares rise with their own prices, so markups and "
-        "counterfactuals make no sense. Check the instruments for price, or give -price a lognormal taste."
+        Caution(
+            "upward-demand",
+            f"Demand slopes upward for {upward.sum():,} of {len(upward):,} products, in "
+            f"{places(design.table, upward)}: their shares rise with their own prices, so markups and "
+            "counterfactuals make no sense. Check the instruments for price, or give -price a lognormal "
+            "taste.",
+        )
     ]
 
 
-def _costs(design: Design, costs: np.ndarray) -> tuple[list[str], list[str]]:
+def _costs(design: Design, costs: np.ndarray) -> tuple[list[Caution], list[Caution]]:
     """Reasons to reject the estimates, and lesser warnings."""
     supply = design.spec.supply
     assert supply is not None
@@ -91,19 +104,28 @@ def _costs(design: Design, costs: np.ndarray) -> tuple[list[str], list[str]]:
 
     if supply.floor is not None and (low := costs < supply.floor).any():
         return [], [
-            f"{where(low)} are below the floor of {supply.floor:g} and were raised to it. If they are many, "
-            "demand is too inelastic."
+            Caution(
+                "costs-below-floor",
+                f"{where(low)} are below the floor of {supply.floor:g} and were raised to it. If they are "
+                "many, demand is too inelastic.",
+            )
         ]
     lowest = LOWEST_LOG_COST * np.abs(design.table["prices"].to_numpy(dtype=float))
     if supply.form == "log" and supply.floor is None and (low := costs <= lowest).any():
         return [
-            f"{where(low)} are at or below zero and have no logarithm; the objective holds them at a "
-            "millionth of price. Set a cost floor with Supply(floor=...), use form='linear', or start from "
-            "more elastic demand."
+            Caution(
+                "log-costs-undefined",
+                f"{where(low)} are at or below zero and have no logarithm; the objective holds them at a "
+                "millionth of price. Set a cost floor with Supply(floor=...), use form='linear', or start "
+                "from more elastic demand.",
+            )
         ], []
     if (low := costs < 0).any():
         return [], [
-            f"{where(low)} are negative: demand is too inelastic there. Check the instruments and "
-            "ownership, or set Supply(floor=...)."
+            Caution(
+                "negative-costs",
+                f"{where(low)} are negative: demand is too inelastic there. Check the instruments and "
+                "ownership, or set Supply(floor=...).",
+            )
         ]
     return [], []

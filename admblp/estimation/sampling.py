@@ -7,21 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from admblp.data.design import Design
+from admblp.design.design import Design
 from admblp.estimation.reporting import report
 from admblp.estimation.tasks import Options, Prepared, prepare
-from admblp.estimation.weak import deviations
-from admblp.gmm.chains import Schedule
-from admblp.gmm.density import QuasiLikelihood
 from admblp.gmm.estimator import Settings
-from admblp.gmm.priors import read_priors, within_support
-from admblp.gmm.sampling import draw, find_optimum
-from admblp.gmm.space import read_bounds
+from admblp.gmm.sampling.chains import Schedule
+from admblp.gmm.sampling.density import QuasiLikelihood
+from admblp.gmm.sampling.priors import read_priors, within_support
+from admblp.gmm.sampling.sampler import draw, find_optimum
+from admblp.gmm.search.space import read_bounds
 from admblp.results.posterior import Posterior
 
 
 def _natural_bounds(design: Design) -> dict[str, tuple[float, float]]:
-    bounds = dict.fromkeys(deviations(design), (0.0, np.inf))
+    bounds = dict.fromkeys(design.heterogeneity.deviations, (0.0, np.inf))
     common = not design.heterogeneity.terms.using(design.table, design.price_columns)
     if design.supply and common and list(design.priced.names) == ["prices"]:
         # Markups have a pole at zero, and beyond it they are negative.
@@ -42,7 +41,7 @@ def _prepare(design: Design, options: Options, prior: Any) -> tuple[Prepared, di
         if label not in design.rho_labels or label not in bounds
     }
     start = {label: space.start[k] for k, label in enumerate(space.labels) if label in plain.given}
-    for label in deviations(design):
+    for label in design.heterogeneity.deviations:
         if label in start and bounds.get(label, (-np.inf,))[0] >= 0:
             start[label] = abs(start[label])
     # A bound makes a linear parameter a searched one, which a prior needs. So does having no other.

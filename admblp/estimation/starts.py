@@ -1,16 +1,13 @@
 """Starting values that need no input, and the natural size of each parameter."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from admblp.data.checks import Floats
-from admblp.data.design import Design
-from admblp.errors import ModelError
-from admblp.estimation.frac_equation import Expansion, drop_negative, regress
-from admblp.estimation.frac_regressors import dependent_variable
+from admblp.design.checks import cross
+from admblp.design.design import Design
 from admblp.model.tastes import DISTRIBUTIONS
+from admblp.runtime.trees import Codes, Floats
 
 # ρ = 1 is a pole of the model, and below zero the model is not consistent with utility maximisation.
 RHO_BOUNDS = (0.0, 0.99)
@@ -29,6 +26,17 @@ def _sizes(matrix: Floats) -> Floats:
     return np.where(spread > 1e-10 * level, spread, np.where(level > 0, level, 1.0))
 
 
+def dependent_variable(
+    shares: Floats, markets: Codes, nests: Codes | None = None, rho: float | Floats = 0.0
+) -> Floats:
+    """y (N,): mean utility in the logit or nested logit model (Berry 1994). It is linear in `rho`."""
+    y = np.log(shares) - np.log1p(-np.bincount(markets, shares))[markets]
+    if nests is None:
+        return y
+    groups = cross(markets, nests)
+    return y - rho * np.log(shares / np.bincount(groups, shares)[groups])
+
+
 def logit_delta(design: Design, rho: float = 0.0) -> Floats:
     """(N,) mean utilities without random coefficients."""
     people, shares = design.population, design.products.shares
@@ -38,33 +46,6 @@ def logit_delta(design: Design, rho: float = 0.0) -> Floats:
         else np.bincount(people.markets, people.weights)[design.markets]
     )
     return dependent_variable(shares / totals, design.markets, design.nests, rho)
-
-
-def guess(design: Design) -> Guess:
-    """The plain guess, with FRAC's σ and ρ where it finds them clearly.
-
-    With demographics FRAC needs a search of its own, and is no better a start (benchmarks/starts.py).
-    """
-    start, scale = plain_guess(design)
-    if not design.nonlinear_labels or design.heterogeneity.demographics.names:
-        return Guess(start, scale)
-    expansion = Expansion(design)
-    zeros = np.zeros(len(expansion.labels))
-    try:
-        found = regress(expansion, zeros, expansion.identified(zeros, zeros == 0))
-    except ModelError:
-        return Guess(start, scale)
-    found = drop_negative(expansion, partial(regress, expansion), found)
-    clear = found.converged & (found.values > 2 * np.sqrt(np.diag(found.covariance())))
-    for k, name in zip(expansion.variances, design.heterogeneity.terms.names, strict=True):
-        label, sigma = f"sigma[{name}]", np.sqrt(found.values[k])
-        # Beyond these the expansion says nothing, or the search could not leave zero.
-        if clear[k] and 0.01 < sigma / scale[label] < 10:
-            start[label] = sigma
-    for k, label in zip(expansion.at["rho"], design.rho_labels, strict=True):
-        if clear[k]:
-            start[label] = min(found.values[k], 0.9)
-    return Guess(start, scale)
 
 
 def plain_guess(design: Design) -> Guess:

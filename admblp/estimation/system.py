@@ -2,77 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from admblp.data.equations import PaddedEquation
-from admblp.gmm.estimates import ByLabel
-from admblp.gmm.moments import Linear, Moments, PyTree, Sample, Spread, Weighting, concentrate, static
-from admblp.model.blocks import Blocks
+from admblp.design.equations import PaddedEquation
+from admblp.estimation.protocol import Added, Further, Solved
+from admblp.estimation.regressions import Regressions
+from admblp.gmm.labels import ByLabel
+from admblp.gmm.moments import Linear, Moments, Sample, Weighting
 from admblp.model.choice import own_response
 from admblp.model.conduct import markups
 from admblp.model.inversion import Inversion
 from admblp.model.market import Economy, Market, Params
+from admblp.runtime.blocks import Blocks
+from admblp.runtime.trees import Codes, PyTree, static
 
 # Where there is no floor, log costs are held at this fraction of price so that a search can pass through.
 LOWEST_LOG_COST = 1e-6
 # From this many products and agents, a fixed point gives a gradient sooner than a dense solve.
 ADJOINT_SIZE = 150
-
-
-class Solved(NamedTuple):
-    """The model at one point, over padded rows. Without supply its three arrays are None."""
-
-    delta: Array  # (rows,)
-    xi: Array  # (rows,)
-    omega: Array | None  # (rows,)
-    markups: Array | None  # (rows,)
-    costs: Array | None  # (rows,) before any floor
-
-
-class Added(NamedTuple):
-    """Further moments: either `rows`, or the `mean` of statistics from another sample and their variance."""
-
-    rows: Array | None = None  # (rows, m), zero on padding
-    mean: Array | None = None  # (m,)
-    variance: Array | None = None  # (m, m)
-    details: PyTree = None
-
-
-class Further(Protocol):
-    """A pytree of further moments. Those with rows come before those without."""
-
-    @property
-    def labels(self) -> Sequence[str]: ...
-
-    @property
-    def start(self) -> dict[str, float]:
-        """Its own parameters."""
-
-    @property
-    def has_rows(self) -> bool:
-        """Whether it gives rows, which may use any parameter. No parameter is then concentrated out."""
-
-    @property
-    def reverse(self) -> bool: ...
-
-    @property
-    def inputs(self) -> Blocks: ...
-
-    def in_market(self, market: Market, inputs: Blocks) -> Blocks:
-        """What it needs from one market. `market.alpha` is right only with rows or with supply."""
-
-    def finish(self, collected: Blocks, values: ByLabel, params: Params, solved: Solved) -> Added:
-        """Its moments. Without rows, it may use only `collected`, `params` and `solved.delta`."""
-
-    def tables(self, details: PyTree) -> dict[str, pd.DataFrame]:
-        """What the summary shows of it."""
 
 
 class Details(NamedTuple):
@@ -100,6 +53,28 @@ class Structure:
     floor: float | None
     unadjusted: bool
     inversion: Inversion
+    linear: int  # L
+
+    @property
+    def hidden(self) -> Codes:
+        """The linear parameters that are concentrated out."""
+        return np.setdiff1d(np.arange(self.linear), [position for _, position in self.searched]).astype(int)
+
+    def params(self, x: Array, coefficients: Array) -> Params:
+        """The parameters that shape substitution, from `x` (P,) and the linear ones (L,)."""
+        rho, priced = np.array(self.rho, dtype=int), np.array(self.priced, dtype=int)
+        return Params(x[: self.tastes], x[rho], coefficients[priced])
+
+
+class Markets(NamedTuple):
+    """All that takes agents to compute."""
+
+    params: Params
+    delta: Array  # (rows,)
+    markups: Array | None  # (rows,)
+    slopes: tuple[Array, Array]  # (rows,) as `_own_slopes` gives them
+    inverted: Array  # (markets,) bool
+    collected: list[Blocks]  # for each of the further moments
 
 
 def _scatter(x: Array, pairs: Sequence[tuple[int, int]], size: int) -> Array:
@@ -135,64 +110,91 @@ class System:
         )
 
     def moments(self, x: Array, weighting: Weighting, hint: Array) -> Moments:
-        structure, (demand, *supply) = self.structure, self.equations
-        width, size = demand.x.shape[1], sum(side.x.shape[1] for side in self.equations)
-        known = _scatter(x, structure.searched, size)
-        hidden = np.setdiff1d(np.arange(size), [position for _, position in structure.searched]).astype(int)
-        priced = np.array(structure.priced, dtype=int)
-        params = Params(x[: structure.tastes], x[np.array(structure.rho, dtype=int)], known[priced])
-
+        """Algorithm 1 of Chia (2021), or with nudges his Algorithm 2."""
+        structure = self.structure
+        known = _scatter(x, structure.searched, structure.linear)
         if structure.nudges:
-            delta, inverted = self._invert(params, hint)
-            count = demand.z.shape[1]
-            inner = hidden[hidden < width]
-            first = self._concentrate([demand], [delta], known[:width], inner, weighting.block(slice(count)))
-            known = known.at[inner].set(first.values) + _scatter(x, structure.nudges, size)
-            params = params._replace(alpha=known[priced])
-            (_, markup, slopes), _, collected = self._markets(params, delta, invert=False)
+            markets, known, demand = self._price_from_demand(x, known, weighting, hint)
         else:
-            (delta, markup, slopes), inverted, collected = self._markets(params, hint, invert=True)
-        costs = self.economy.products.prices - markup if supply else None
-        outcomes = [delta] if costs is None else [delta, self._cost_index(costs)]
-
-        def finish(errors: Sequence[Any], has_rows: bool) -> list[Added]:
-            solved, values = Solved(delta, errors[0], errors[1], markup, costs), ByLabel(structure.labels, x)
-            parts = zip(self.further, collected, strict=True)
-            return [
-                part.finish(own, values, params, solved) for part, own in parts if part.has_rows == has_rows
-            ]
-
-        surveys = finish([None, None], False)
-        if structure.nudges:
-            rest = weighting.block(slice(count, count + supply[0].z.shape[1]))
-            second = self._concentrate(
-                supply, outcomes[1:], known[width:], hidden[hidden >= width] - width, rest
-            )
-            slope, equations = (
-                block_diag(first.slope, second.slope),
-                block_diag(first.equations, second.equations),
-            )
-            linear = Linear(jnp.concatenate([known[inner], second.values]), slope, equations)
-        else:
-            linear = self._concentrate(self.equations, outcomes, known, hidden, weighting, surveys)
-        coefficients = known.at[hidden].set(linear.values)
-        errors: list[Any] = [*_errors(self.equations, outcomes, coefficients), None]
-        added = finish(errors, True)
-
-        rows: list[Any] = [part.rows for part in added]
-        means = [self._mean(self.equations, outcomes, coefficients)]
-        means += [self.sample.mask @ part / self.sample.count for part in rows]
-        mean = jnp.concatenate([*means, *(part.mean for part in surveys)])  # type: ignore[list-item]
-        spread, survey = self._spread(self.equations, errors, rows, surveys)
-        spare = (0, len(mean) - len(linear.slope))
-        linear = Linear(
-            linear.values, jnp.pad(linear.slope, (spare, (0, 0))), jnp.pad(linear.equations, ((0, 0), spare))
+            markets, demand = self._markets(structure.params(x, known), hint, invert=True), None
+        regressions = self._regressions(markets)
+        surveys = self._further(x, markets, errors=None)
+        linear = self._linear(regressions, known, weighting, surveys, demand)
+        coefficients = known.at[structure.hidden].set(linear.values)
+        errors = regressions.errors(coefficients)
+        custom = self._further(x, markets, errors)
+        mean = self._mean(regressions.mean(coefficients), custom, surveys)
+        spread, survey = regressions.spread(errors, [part.rows for part in custom], surveys)
+        details = self._details(markets, structure.params(x, coefficients), errors, custom + surveys)
+        return Moments(
+            mean, spread, survey, linear.padded(len(mean)), markets.inverted.all(), markets.delta, details
         )
-        solved = Solved(delta, errors[0], errors[1], markup, costs)
-        products = self.economy.products
-        upward = slopes[0] + slopes[1] * (products.priced.slope(products.prices) @ coefficients[priced]) >= 0
-        details = Details(solved, inverted, upward, tuple(part.details for part in added + surveys))
-        return Moments(mean, spread, survey, linear, inverted.all(), delta, details)
+
+    def _price_from_demand(
+        self, x: Array, known: Array, weighting: Weighting, hint: Array
+    ) -> tuple[Markets, Array, Linear]:
+        """Invert, take demand's coefficients from its own moments, and price with them."""
+        structure, (count, width) = self.structure, self.equations[0].slope.shape
+        delta, inverted = self._invert(structure.params(x, known), hint)
+        hidden = structure.hidden[structure.hidden < width]
+        alone = Regressions(self.equations[:1], [delta], self.sample, structure.unadjusted)
+        demand = alone.concentrate(known[:width], hidden, weighting.block(slice(count)))
+        known = known.at[hidden].set(demand.values) + _scatter(x, structure.nudges, structure.linear)
+        markets = self._markets(structure.params(x, known), delta, invert=False)
+        return markets._replace(inverted=inverted), known, demand._replace(values=known[hidden])
+
+    def _regressions(self, markets: Markets) -> Regressions:
+        """The equations, with δ and any costs on their left."""
+        outcomes = [markets.delta]
+        if markets.markups is not None:
+            outcomes.append(self._cost_index(self.economy.products.prices - markets.markups))
+        return Regressions(self.equations, outcomes, self.sample, self.structure.unadjusted)
+
+    def _linear(
+        self,
+        regressions: Regressions,
+        known: Array,
+        weighting: Weighting,
+        surveys: list[Added],
+        demand: Linear | None,
+    ) -> Linear:
+        """Concentrate out the linear parameters: all at once, or supply's if `demand`'s are found already."""
+        hidden, (count, width) = self.structure.hidden, self.equations[0].slope.shape
+        if demand is None:
+            return regressions.concentrate(known, hidden, weighting, surveys)
+        alone = regressions._replace(sides=regressions.sides[1:], outcomes=regressions.outcomes[1:])
+        own = weighting.block(slice(count, count + len(self.equations[1].slope)))
+        supply = alone.concentrate(known[width:], hidden[hidden >= width] - width, own)
+        blocks = (block_diag(*pair) for pair in zip(demand[1:], supply[1:], strict=True))
+        return Linear(jnp.concatenate([demand.values, supply.values]), *blocks)
+
+    def _solved(self, markets: Markets, errors: Sequence[Array] | None) -> Solved:
+        xi, omega, *_ = *(errors or ()), None, None
+        costs = None if markets.markups is None else self.economy.products.prices - markets.markups
+        return Solved(markets.delta, xi, omega, markets.markups, costs)  # type: ignore[arg-type]
+
+    def _further(self, x: Array, markets: Markets, errors: Sequence[Array] | None) -> list[Added]:
+        """With `errors`, the further moments that have rows; without, those from surveys."""
+        solved, values = self._solved(markets, errors), ByLabel(self.structure.labels, x)
+        return [
+            part.finish(own, values, markets.params, solved)
+            for part, own in zip(self.further, markets.collected, strict=True)
+            if part.has_rows == (errors is not None)
+        ]
+
+    def _mean(self, instruments: Array, custom: list[Any], surveys: list[Any]) -> Array:
+        """(M,) ḡ."""
+        means = [self.sample.mask @ part.rows / self.sample.count for part in custom]
+        return jnp.concatenate([instruments, *means, *(part.mean for part in surveys)])
+
+    def _details(
+        self, markets: Markets, params: Params, errors: Sequence[Array], added: list[Added]
+    ) -> Details:
+        products, (through_tastes, response) = self.economy.products, markets.slopes
+        upward = through_tastes + response * (products.priced.slope(products.prices) @ params.alpha) >= 0
+        return Details(
+            self._solved(markets, errors), markets.inverted, upward, tuple(part.details for part in added)
+        )
 
     def _invert(self, params: Params, hint: Array) -> tuple[Array, Array]:
         """δ (rows,) and whether each market's inversion converged (markets,)."""
@@ -204,7 +206,7 @@ class System:
         delta, _, inverted = self.economy.map(one, params, hint)
         return delta, inverted
 
-    def _markets(self, params: Params, delta: Array, invert: bool) -> tuple[tuple, Array, list[Blocks]]:
+    def _markets(self, params: Params, delta: Array, invert: bool) -> Markets:
         """Everything that needs agents, in one pass: δ, markups and slopes' signs; status; further sums."""
 
         def one(market: Market, inputs: Blocks) -> Blocks:
@@ -222,7 +224,7 @@ class System:
         own, *collected = _apart(
             self.economy.map(one, params, delta, _together([part.inputs for part in self.further]))
         )
-        return own.rows, own.markets, collected
+        return Markets(params, own.rows[0], own.rows[1], own.rows[2], own.markets, collected)
 
     def _cost_index(self, costs: Array) -> Array:
         """(rows,) the left side of the cost equation."""
@@ -230,63 +232,6 @@ class System:
         if floor is not None or self.structure.log_costs:
             costs = jnp.maximum(costs, LOWEST_LOG_COST * jnp.abs(prices) if floor is None else floor)
         return jnp.where(self.sample.mask > 0, jnp.log(costs) if self.structure.log_costs else costs, 0.0)
-
-    def _mean(self, sides: Sequence[PaddedEquation], outcomes: Sequence[Array], coefficients: Array) -> Array:
-        # Z has the effects absorbed already, so no derivative has to pass through absorbing them.
-        parts = zip(sides, outcomes, _by_side(sides, coefficients), strict=True)
-        return jnp.concatenate([y @ side.z / self.sample.count - side.slope @ own for side, y, own in parts])
-
-    def _spread(
-        self,
-        sides: Sequence[PaddedEquation],
-        errors: Sequence[Any],
-        rows: Sequence[Any],
-        surveys: Sequence[Added],
-    ) -> tuple[Spread, Array]:
-        """N·Var(ḡ) (M, M) from the products, and from surveys."""
-        count, pairs = self.sample.count, list(zip(sides, errors, strict=False))
-        if self.structure.unadjusted:
-            centred = [(side.z, self.sample.mask * (error - error.sum() / count)) for side, error in pairs]
-            matrix = jnp.block([[(a @ b) * (z.T @ y) / count**2 for y, b in centred] for z, a in centred])
-            spread = Spread(matrix)
-        else:
-            spread = self.sample.spread(
-                jnp.hstack([*(side.z * error[:, None] for side, error in pairs), *rows])
-            )
-        survey = block_diag(jnp.zeros_like(spread.centred), *(count * part.variance for part in surveys))  # type: ignore[operator]
-        spare = (0, len(survey) - len(spread.centred))
-        return Spread(jnp.pad(spread.centred, spare), spread.rows), survey
-
-    def _concentrate(
-        self,
-        sides: Sequence[PaddedEquation],
-        outcomes: Sequence[Array],
-        known: Array,
-        hidden: Any,
-        weighting: Weighting,
-        surveys: Sequence[Added] = (),
-    ) -> Linear:
-        """The `hidden` (L,) coefficients of these equations, given `known`, which is zero there."""
-        means: Any = [self._mean(sides, outcomes, known), *(part.mean for part in surveys)]
-        intercept, slope = jnp.concatenate(means), block_diag(*(side.slope for side in sides))[:, hidden]
-
-        def covariance(values: Array) -> Array:
-            errors = _errors(sides, outcomes, known.at[hidden].set(values))
-            spread, survey = self._spread(sides, errors, (), surveys)
-            return spread.centred + survey
-
-        return concentrate(
-            intercept, jnp.pad(slope, ((0, len(intercept) - len(slope)), (0, 0))), weighting, covariance
-        )
-
-
-def _by_side(sides: Sequence[PaddedEquation], coefficients: Array) -> list[Array]:
-    return jnp.split(coefficients, [sides[0].x.shape[1]]) if sides[1:] else [coefficients]
-
-
-def _errors(sides: Sequence[PaddedEquation], outcomes: Sequence[Array], coefficients: Array) -> list[Array]:
-    parts = zip(sides, outcomes, _by_side(sides, coefficients), strict=True)
-    return [side.effects.demean(y) - side.x @ own for side, y, own in parts]
 
 
 def _own_slopes(market: Market) -> tuple[Array, Array]:

@@ -5,22 +5,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from admblp.data.checks import id_codes
-from admblp.data.design import Design
-from admblp.data.memory import fit_bytes, require_fit
-from admblp.errors import DataError, ModelError, listing, require_choice
-from admblp.estimation.custom import check_start
+from admblp.design.clusters import cluster_codes
+from admblp.design.design import Design
+from admblp.errors import ModelError, listing, require_choice
+from admblp.estimation.custom.moment import check_start
+from admblp.estimation.frac.start import guess
 from admblp.estimation.further import attach
-from admblp.estimation.noise import noise_of
-from admblp.estimation.starts import RHO_BOUNDS, guess, logit_delta
-from admblp.estimation.system import Further, Structure, System
+from admblp.estimation.noise.sources import noise_of
+from admblp.estimation.protocol import Further
+from admblp.estimation.starts import RHO_BOUNDS, logit_delta
+from admblp.estimation.system import Structure, System
 from admblp.gmm.estimator import Task
 from admblp.gmm.labels import numbers_by_label
 from admblp.gmm.moments import Sample
-from admblp.gmm.space import Space, read_bounds
-from admblp.gmm.variance import Vcov, read_vcov
+from admblp.gmm.search.space import Space, read_bounds
+from admblp.gmm.vcov import Variance, read_vcov
+from admblp.runtime.memory import fit_bytes, require_fit
+from admblp.runtime.trees import Codes
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,8 @@ class Prepared:
     system: System
     labels: list[str]  # of every parameter, as results show them
     given: list[str]  # those with a start from the user
-    vcov: Vcov
-    words: str
+    vcov: Variance
+    clusters: Codes | None  # (N,)
 
 
 def read_start(start: Any, labels: Sequence[str], where: str) -> dict[str, float]:
@@ -67,30 +69,10 @@ def read_weights(weights: Any, further: bool) -> Any:
     return None if weights == "2sls" else weights
 
 
-def cluster_codes(design: Design, cluster: Any) -> Any:
-    """(N,) codes of a column's or an array's clusters; None for none."""
-    if cluster is None:
-        return None
-    table, name = design.table, cluster
-    if not isinstance(cluster, str):
-        ids, kept, name = np.asarray(cluster), design.products.kept, "cluster"
-        if ids.shape != kept.shape:
-            raise DataError(
-                f"The cluster ids have shape {ids.shape}. Name a column, or give one for each product."
-            )
-        table = pd.DataFrame({name: ids[kept], "market_ids": table["market_ids"].array}, table.index)
-    codes, ids = id_codes(table, name)
-    if len(ids) < 2:
-        raise DataError(
-            f"All rows are in one cluster of '{name}'. Clustering needs many: choose another column."
-        )
-    return codes
-
-
-def _sample(design: Design, cluster: Any) -> Sample:
+def _sample(design: Design, codes: Codes | None) -> Sample:
     rows, count = design.layout.rows, len(design.table)
     arrays: Any = (np.float64(count), rows.pad(np.ones(count)))
-    if (codes := cluster_codes(design, cluster)) is not None:
+    if codes is not None:
         # Rounded up so that similar data sets share a compilation.
         arrays += (rows.pad(codes), min(1 << int(codes.max()).bit_length(), rows.size))
     return design.layout.plan.place(Sample(*arrays))
@@ -132,7 +114,8 @@ def _require_memory(design: Design, directions: int, moments: int, method: str) 
 
 def prepare(design: Design, options: Options) -> Prepared:
     """Check the options against the design, and build its moments. Nothing is compiled yet."""
-    vcov, words = read_vcov(options.vcov, options.method)
+    vcov = read_vcov(options.vcov, options.method)
+    clusters = cluster_codes(design, vcov.cluster)
     further: tuple[Further, ...] = attach(design, options.moments)
     own = {label: value for part in further for label, value in part.start.items()}
     labels, linear = design.labels + list(own), design.linear_labels
@@ -145,7 +128,7 @@ def prepare(design: Design, options: Options) -> Prepared:
         bounds[label] = (low, min(high, max(1 - 1e-4, value)))
 
     has_rows = any(part.has_rows for part in further)
-    if has_rows and words == "unadjusted":
+    if has_rows and vcov.unadjusted:
         raise ModelError(
             "Unadjusted errors are for instrument moments alone. With your own, use vcov='robust'."
         )
@@ -191,10 +174,11 @@ def prepare(design: Design, options: Options) -> Prepared:
         nudges=tuple((entry, linear.index(label)) for entry, label in enumerate(nudged, len(searched))),
         log_costs=supply is not None and supply.form == "log",
         floor=supply.floor if supply else None,
-        unadjusted=words == "unadjusted",
+        unadjusted=vcov.unadjusted,
         inversion=design.spec.inversion,
+        linear=len(linear),
     )
-    system = System(design.economy, design.equations, _sample(design, vcov.cluster), further, structure)
+    system = System(design.economy, design.equations, _sample(design, clusters), further, structure)
     settle = space.free & np.array(
         [label not in given and label in [*linear, *own] for label in space.labels], dtype=bool
     )
@@ -213,4 +197,4 @@ def prepare(design: Design, options: Options) -> Prepared:
     )
     if has_rows:
         check_start(task, options.method)
-    return Prepared(task, system, labels, [*given, *fixed], vcov, words)
+    return Prepared(task, system, labels, [*given, *fixed], vcov, clusters)

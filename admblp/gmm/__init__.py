@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from admblp.gmm.draws import Draws
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.fixed_points import FixedPoint, fixed_point
 from admblp.gmm.functions import fit
-from admblp.gmm.variance import Vcov
+from admblp.gmm.sampling.draws import Draws
+from admblp.gmm.vcov import Vcov
 
 __all__ = ["Draws", "Estimates", "FixedPoint", "Vcov", "fit", "fixed_point", "sample"]
 
@@ -15,6 +15,6 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, because it imports NumPyro.
     if name != "sample":
         raise AttributeError(f"module 'admblp.gmm' has no attribute '{name}'")
-    from admblp.gmm.sampling import sample
+    from admblp.gmm.sampling.sampler import sample
 
     return sample

@@ -1,20 +1,21 @@
 """Labelled estimates, with their standard errors, tests and summary."""
 
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from admblp.display.cautions import Caution
+from admblp.display.summaries import NOT_CONVERGED, Outline, Summarised, with_fixed
 from admblp.errors import ModelError
 from admblp.gmm.estimator import METHODS, singular
-from admblp.gmm.labels import find_label, label_index, numbers_by_label
-from admblp.gmm.objectives import Floats
+from admblp.gmm.labels import ByLabel, label_index, numbers_by_label
+from admblp.runtime.trees import Floats
 
 
 class ChiSquared(NamedTuple):
@@ -46,19 +47,8 @@ def normal_table(estimate: pd.Series, se: pd.Series, level: float = 0.95) -> pd.
     return pd.DataFrame(columns | {"lower": values - reach, "upper": values + reach}, index=estimate.index)
 
 
-def table_text(table: pd.DataFrame) -> str:
-    """A table as it appears in summaries."""
-    return table.to_string(float_format=lambda value: f"{value:.5g}")
-
-
-def warnings_text(warnings: Sequence[str]) -> str:
-    """Warnings as they appear in summaries."""
-    items = (textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in warnings)
-    return "\n".join(["Warnings", *items])
-
-
 @dataclass(eq=False, repr=False, kw_only=True)
-class Estimates:
+class Estimates(Summarised):
     """A GMM result with K parameters and M moments.
 
     Attributes:
@@ -83,7 +73,7 @@ class Estimates:
     interrupted: bool
     gradient: float
     evaluations: int
-    warnings: list[str]
+    warnings: list[Caution]
     moment_labels: list[str]
     moment_values: Floats  # (M,) ḡ
     weights: Floats  # (M, M)
@@ -167,55 +157,30 @@ class Estimates:
             )
         return ChiSquared(float(gap @ np.linalg.solve(covariance, gap)), len(gap))
 
-    def _heading(self) -> str:
-        return f"{METHODS[self.method].capitalize()} GMM: {self.observations:,} observations"
-
-    def _sections(self) -> dict[str, pd.DataFrame]:
+    def _outline(self) -> Outline:
         sections = dict(self.tables)
         if len(self.noise) > 1:
             sections["Shares of variance by source"] = self.variance_shares()[list(self.noise)].round(3)
         if self.optima is not None:
             shown = self.optima[["objective", "starts", "converged", "minimum"]].head(10)
             sections["Where the starts ended, under the first step's weights"] = shown
-        return sections
+        state = "Converged" if self.converged else NOT_CONVERGED
+        tested = self.j_test.df > 0 and bool(np.isfinite(self.j_test.statistic))
+        return Outline(
+            title=f"{METHODS[self.method].capitalize()} GMM: {self._sample()}, {len(self.moment_labels)} "
+            "moments",
+            facts=[
+                f"{state} ({self.evaluations} evaluations; {self.gradient:.1g} standard errors from an "
+                "optimum)",
+                f"Objective {self.objective:.7g}" + f"; Hansen's J: {self.j_test}" * tested,
+                with_fixed(f"Standard errors: {self.vcov}", self.fixed),
+            ],
+            converged=self.converged,
+            warnings=self.warnings,
+            sections=sections,
+            estimates=self.tidy(),
+            held=self.fixed,
+        )
 
-    def summary(self) -> str:
-        """The estimates, diagnostics and warnings as text."""
-        state = "Converged" if self.converged else "NOT CONVERGED: these numbers are not estimates"
-        lines = [
-            f"{self._heading()}, {len(self.moment_labels)} moments",
-            f"{state} ({self.evaluations} evaluations; {self.gradient:.1g} standard errors from an optimum)",
-            f"Objective {self.objective:.7g}"
-            + (
-                f"; Hansen's J: {self.j_test}"
-                if self.j_test.df > 0 and np.isfinite(self.j_test.statistic)
-                else ""
-            ),
-            f"Standard errors: {self.vcov}" + (f". Fixed: {', '.join(self.fixed)}" if self.fixed else ""),
-        ]
-        table = self.tidy().round({"z": 2, "p": 4}).rename(columns={"lower": "2.5%", "upper": "97.5%"})
-        parts = ["\n".join(lines), table_text(table)]
-        parts += [f"{title}\n{table_text(section)}" for title, section in self._sections().items()]
-        return "\n\n".join(parts + [warnings_text(self.warnings)] * bool(self.warnings))
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-
-class ByLabel(Mapping):
-    """Parameter values (K,), which may be traced, as a mapping from their labels."""
-
-    def __init__(self, labels: Sequence[str], values: Any) -> None:
-        self._labels, self._values = list(labels), values
-
-    def __getitem__(self, label: str) -> Any:
-        return self._values[self._labels.index(find_label(label, self._labels, "the parameters"))]
-
-    def __contains__(self, label: object) -> bool:
-        return label in label_index(self._labels)
-
-    def __iter__(self) -> Any:
-        return iter(self._labels)
-
-    def __len__(self) -> int:
-        return len(self._labels)
+    def _sample(self) -> str:
+        return f"{self.observations:,} observations"

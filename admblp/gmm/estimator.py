@@ -12,15 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from admblp.checkpoints import Checkpoint
-from admblp.devices import one_blas_thread
+from admblp.display.cautions import Caution
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.moments import Model, Weighting
-from admblp.gmm.objectives import Floats, Objective, Point, Surface
-from admblp.gmm.optima import Optimum, distinct, reachable
-from admblp.gmm.search import TARGET, Found, distance, judge, least_squares
-from admblp.gmm.space import Space
-from admblp.progress import Progress
+from admblp.gmm.objectives import Objective, Point, Surface
+from admblp.gmm.search.least_squares import TARGET, Found, distance, judge, least_squares
+from admblp.gmm.search.optima import Optimum, distinct, reachable
+from admblp.gmm.search.space import Space
+from admblp.runtime.checkpoints import Checkpoint
+from admblp.runtime.devices import one_blas_thread
+from admblp.runtime.progress import Progress
+from admblp.runtime.trees import Floats
 
 METHODS = {"1s": "one-step", "2s": "two-step", "iterated": "iterated", "cue": "continuously updated"}
 MAX_UPDATES = 200
@@ -81,7 +83,7 @@ class Outcome:
     surface: Surface
     method: str
     evaluations: int = 0
-    faults: list[str] = field(default_factory=list)
+    faults: list[Caution] = field(default_factory=list)
     optima: list[Optimum] = field(default_factory=list)
     interrupted: bool = False
 
@@ -127,7 +129,7 @@ class _Run:
         self.step, self.evaluations, self.written = 1, 0, -np.inf
         self.lock, self.stopping = threading.Lock(), False
         self.best: Point | None = None
-        self.faults: list[str] = []
+        self.faults: list[Caution] = []
         self.optima: list[Optimum] = []
         self.checkpoint: Checkpoint | None = None
         self.first = task.baseline
@@ -159,14 +161,16 @@ class _Run:
     def save(self) -> None:
         if self.checkpoint is not None and self.best is not None:
             inverse, noise, _ = self.surface.weighting
-            faults = np.array(self.faults, dtype=str)
-            self.checkpoint.write(step=self.step, x=self.best.x, inverse=inverse, noise=noise, faults=faults)
+            faults, codes = np.array([self.faults, [fault.code for fault in self.faults]], dtype=str)
+            self.checkpoint.write(
+                step=self.step, x=self.best.x, inverse=inverse, noise=noise, faults=faults, codes=codes
+            )
             self.written = time.monotonic()
 
     def descend(self, point: Point, space: Space) -> Found:
         if self.settings.optimizer == "auto":
             return least_squares(self.surface, point, space)
-        from admblp.gmm.first_order import descend
+        from admblp.gmm.search.first_order import descend
 
         return descend(self.surface, point, space, self.settings.optimizer)
 
@@ -228,7 +232,9 @@ class _Run:
             checkpoint = Checkpoint(settings.checkpoint, job, np.concatenate(marks))
             # Dispersed starts are all made again, because the file holds only the best point.
             if (saved := checkpoint.read()) and (saved["step"] > 1 or settings.starts == 1):
-                self.step, self.faults = int(saved["step"]), saved["faults"].tolist()
+                self.step, texts = int(saved["step"]), saved["faults"].tolist()
+                codes = saved.get("codes", np.full(len(texts), "first-step-not-converged")).tolist()
+                self.faults = list(map(Caution, codes, texts))
                 self.weigh(saved["inverse"], saved["noise"], settings.method == "cue" and self.step > 1)
                 self.checkpoint = checkpoint
                 return self.surface(saved["x"])
@@ -253,13 +259,19 @@ class _Run:
                     return found
                 if self.step > MAX_UPDATES:
                     self.faults.append(
-                        f"The weights were still moving after {MAX_UPDATES} updates. Use '2s' or 'cue'."
+                        Caution(
+                            "weights-not-settled",
+                            f"The weights were still moving after {MAX_UPDATES} updates. Use '2s' or 'cue'.",
+                        )
                     )
                     return found
             if method == "2s" and not found.converged:
                 self.faults.append(
-                    "The first step did not converge, so the second step's weights are not the two-step "
-                    "estimator's. Fit again with this result as `start`."
+                    Caution(
+                        "first-step-not-converged",
+                        "The first step did not converge, so the second step's weights are not the two-step "
+                        "estimator's. Fit again with this result as `start`.",
+                    )
                 )
             self.step += 1
             point = self.update(found.point, method == "cue")
@@ -279,9 +291,13 @@ def estimate(task: Task, settings: Settings, *, last_search: bool = True) -> Out
             assert run.best is not None
             found, method = judge(run.surface, run.best, task.space, max(run.best.unit, 1e-100)), "1s"
             run.faults.append(
-                "The moments' covariance matrix is singular, so efficient weights do not exist and "
-                "estimation stopped at the weights before them. There may be fewer clusters than moments, "
-                "or a moment that repeats others: drop some, or use method '1s' with the default weights."
+                Caution(
+                    "singular-weights",
+                    "The moments' covariance matrix is singular, so efficient weights do not exist and "
+                    "estimation stopped at the weights before them. There may be fewer clusters than "
+                    "moments, or a moment that repeats others: drop some, or use method '1s' with the "
+                    "default weights.",
+                )
             )
         except KeyboardInterrupt:
             if run.best is None:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-PyTree = Any
+from admblp.runtime.trees import PyTree
 
 MEMORY = 6
 ROUNDING = 8 * 2.0**-52

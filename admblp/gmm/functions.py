@@ -13,14 +13,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from admblp.errors import DataError, ModelError, listing, require_choice, suggestion
-from admblp.gmm.compiling import Traced, trace
 from admblp.gmm.estimates import Estimates
-from admblp.gmm.estimator import Settings, Task, estimate
+from admblp.gmm.estimator import Outcome, Settings, Task, estimate
 from admblp.gmm.inference import infer
 from admblp.gmm.labels import numbers_by_label
-from admblp.gmm.moments import Linear, Moments, PyTree, Sample, Weighting
-from admblp.gmm.space import Space, read_bounds
-from admblp.gmm.variance import Vcov, read_vcov
+from admblp.gmm.moments import Linear, Moments, Sample, Weighting
+from admblp.gmm.search.space import Space, read_bounds
+from admblp.gmm.vcov import Variance, Vcov, read_vcov
+from admblp.runtime.compiling import Traced, trace
+from admblp.runtime.trees import PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -100,10 +101,10 @@ def _clusters(cluster: Any, data: Any, count: int) -> tuple[Any, int]:
 
 
 def build_task(
-    moments: Callable[[PyTree, Any], Array], start: PyTree, data: Any, fixed: Any, bounds: Any, vcov: Vcov
+    moments: Callable[[PyTree, Any], Array], start: PyTree, data: Any, fixed: Any, bounds: Any, vcov: Variance
 ) -> tuple[Task, Callable[[Any], PyTree]]:
     """Check a moment function and make it ready to estimate; also return the way back to its pytree."""
-    if vcov.simulation or vcov.share_samples is not None:
+    if vcov.further_noise:
         raise ModelError(
             "Simulation and share-sampling noise need a demand model. Use them with Problem.fit."
         )
@@ -192,6 +193,28 @@ def read_weights(weights: Any) -> Any:
     return weights
 
 
+def read_variance(vcov: Any, settings: Settings) -> Variance:
+    """A user's `vcov`, checked against the weights."""
+    variance = read_vcov(vcov, settings.method)
+    if variance.unadjusted and settings.method == "1s" and settings.weights is None:
+        raise ModelError(
+            "Unadjusted errors take the weights to be efficient, and the identity is not. Use "
+            "vcov='robust', another method, or pass the efficient matrix as `weights`."
+        )
+    return variance
+
+
+def report(
+    task: Task, settings: Settings, variance: Variance, unravel: Callable[[Any], PyTree], outcome: Outcome
+) -> FunctionEstimates:
+    """The labelled result of a search."""
+    result = infer(task, settings, outcome, variance, task.space.labels)
+    if variance.unadjusted:
+        noise = {"data": outcome.found.point.inverse / result.observations}
+        result = replace(result, noise=noise, j_test=result.j_test._replace(statistic=result.objective))
+    return FunctionEstimates(**vars(result), tree=unravel(result.values))
+
+
 def fit(
     moments: Callable[[PyTree, Any], Array],
     start: PyTree,
@@ -220,17 +243,7 @@ def fit(
     The other arguments are those of `Problem.fit`.
     """
     settings = Settings(method, read_weights(weights), optimizer, starts, seed, progress, checkpoint)
-    options, words = read_vcov(vcov, method)
-    if words == "unadjusted" and method == "1s" and settings.weights is None:
-        raise ModelError(
-            "Unadjusted errors take the weights to be efficient, and the identity is not. Use "
-            "vcov='robust', another method, or pass the efficient matrix as `weights`."
-        )
-    task, unravel = build_task(moments, start, data, fixed, bounds, options)
+    variance = read_variance(vcov, settings)
+    task, unravel = build_task(moments, start, data, fixed, bounds, variance)
     check_start(task, method)
-    outcome = estimate(task, settings)
-    result = infer(task, settings, outcome, options, words, task.space.labels)
-    if words == "unadjusted":
-        noise = {"data": outcome.found.point.inverse / result.observations}
-        result = replace(result, noise=noise, j_test=result.j_test._replace(statistic=result.objective))
-    return FunctionEstimates(**vars(result), tree=unravel(result.values))
+    return report(task, settings, variance, unravel, estimate(task, settings))

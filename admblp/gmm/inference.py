@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from admblp.display.cautions import Caution
 from admblp.errors import listing
 from admblp.gmm.estimates import ChiSquared, Estimates
 from admblp.gmm.estimator import Outcome, Settings, Task, singular
-from admblp.gmm.variance import Vcov, influence, many_moment_influence, overidentification
+from admblp.gmm.variance import influence, many_moment_influence, overidentification
+from admblp.gmm.vcov import Variance
 
 
 def infer(
-    task: Task, settings: Settings, outcome: Outcome, vcov: Vcov, words: str, order: Sequence[str]
+    task: Task, settings: Settings, outcome: Outcome, vcov: Variance, order: Sequence[str]
 ) -> Estimates:
     """The estimates at the end of a search, with the parameters in `order`."""
     space, point = task.space, outcome.found.point
@@ -33,8 +35,11 @@ def infer(
         if effect.unidentified.any():
             loose = listing(np.array(labels)[effect.unidentified], 10)
             notes.append(
-                f"The moments' Jacobian is singular: here the data do not identify {loose}, which have no "
-                "standard errors. Fix or drop a parameter, add instruments, or start away from zero."
+                Caution(
+                    "not-identified",
+                    f"The moments' Jacobian is singular: here the data do not identify {loose}, which have "
+                    "no standard errors. Fix or drop a parameter, add instruments, or start away from zero.",
+                )
             )
         elif vcov.many_moments and not outcome.interrupted:
             matrix = many_moment_influence(outcome.surface, point, space)
@@ -63,7 +68,7 @@ def infer(
             label for label, free in zip(space.labels, space.free, strict=True) if not free and label in order
         ],
         method=outcome.method,
-        vcov=words,
+        vcov=vcov.words,
         observations=int(count),
         objective=point.value,
         converged=not faults,
@@ -82,36 +87,64 @@ def infer(
     )
 
 
-def _search_faults(outcome: Outcome, settings: Settings) -> list[str]:
+def _search_faults(outcome: Outcome, settings: Settings) -> list[Caution]:
     found = outcome.found
     if outcome.interrupted:
-        return ["The search was interrupted. This is its best point so far: pass it as `start` to go on."]
+        return [
+            Caution(
+                "interrupted",
+                "The search was interrupted. This is its best point so far: pass it as `start` to go on.",
+            )
+        ]
     if not found.point.usable:
-        return ["The moments or their derivatives could not be computed here. Try other parameter values."]
+        return [
+            Caution(
+                "moments-undefined",
+                "The moments or their derivatives could not be computed here. Try other parameter values.",
+            )
+        ]
     if found.converged:
         return []
     if not settings.search:
-        return [f"These parameters were given, and are {found.distance:.2g} standard errors from an optimum."]
+        return [
+            Caution(
+                "not-an-optimum",
+                f"These parameters were given, and are {found.distance:.2g} standard errors from an optimum.",
+            )
+        ]
     return [
-        f"The optimiser stalled {found.distance:.2g} standard errors from an optimum. A parameter may be "
-        "weakly identified or running off without limit: try `starts=10`, bounds, stronger instruments or "
-        "a smaller model."
+        Caution(
+            "search-stalled",
+            f"The optimiser stalled {found.distance:.2g} standard errors from an optimum. A parameter may "
+            "be weakly identified or running off without limit: try `starts=10`, bounds, stronger "
+            "instruments or a smaller model.",
+        )
     ]
 
 
-def _notes(task: Task, outcome: Outcome) -> list[str]:
+def _notes(task: Task, outcome: Outcome) -> list[Caution]:
     space, x, notes = task.space, outcome.found.point.x, []
     if (held := space.free & ((x <= space.lower) | (x >= space.upper))).any():
         notes.append(
-            f"On the boundary set by its bounds: {listing(np.array(space.labels)[held], 10)}. The usual "
-            "standard error and interval are meaningless there."
+            Caution(
+                "at-bound",
+                f"On the boundary set by its bounds: {listing(np.array(space.labels)[held], 10)}. The usual "
+                "standard error and interval are meaningless there.",
+            )
         )
     if outcome.optima and outcome.optima[0].converged and not outcome.optima[0].minimum:
         notes.append(
-            "The best point fails the second-order condition: it is a saddle or a ridge. Try more starts."
+            Caution(
+                "saddle-point",
+                "The best point fails the second-order condition: it is a saddle or a ridge. Try more "
+                "starts.",
+            )
         )
     elif len(outcome.optima) > 1 and outcome.optima[0].starts == 1:
         notes.append(
-            "Only one start reached the lowest objective, so a lower one may exist. Try more starts."
+            Caution(
+                "single-start-optimum",
+                "Only one start reached the lowest objective, so a lower one may exist. Try more starts.",
+            )
         )
     return notes

@@ -66,3 +66,22 @@ def numbers_by_label(values: Any, known: Sequence[str], where: str) -> dict[str,
         if not np.isfinite(found[label]):
             raise ModelError(f"{where} gives '{label}' the value {value!r}. Give it one finite number.")
     return found
+
+
+class ByLabel(Mapping):
+    """Parameter values (K,), which may be traced, as a mapping from their labels."""
+
+    def __init__(self, labels: Sequence[str], values: Any) -> None:
+        self._labels, self._values = list(labels), values
+
+    def __getitem__(self, label: str) -> Any:
+        return self._values[self._labels.index(find_label(label, self._labels, "the parameters"))]
+
+    def __contains__(self, label: object) -> bool:
+        return label in label_index(self._labels)
+
+    def __iter__(self) -> Any:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)

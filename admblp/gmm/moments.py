@@ -4,19 +4,14 @@ N observations, M moments, P searched parameters, L linear parameters that are c
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-PyTree = Any
-
-
-def static(**options: Any) -> Any:
-    """Mark a field of a pytree dataclass as part of the program, rather than of its data."""
-    return field(metadata={"static": True}, **options)
+from admblp.runtime.trees import PyTree, static
 
 
 def whiten(covariance: Array, values: Array) -> Array:
@@ -82,6 +77,13 @@ class Linear(NamedTuple):
     values: Array  # (L,)
     slope: Array  # (M, L) −∂ḡ/∂β
     equations: Array  # (L, M) B, such that they solve B·ḡ = 0
+
+    def padded(self, size: int) -> "Linear":
+        """The same among `size` moments, of which the later ones do not involve it."""
+        spare = (0, size - len(self.slope))
+        return Linear(
+            self.values, jnp.pad(self.slope, (spare, (0, 0))), jnp.pad(self.equations, ((0, 0), spare))
+        )
 
 
 class Moments(NamedTuple):

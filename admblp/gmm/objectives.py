@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from admblp.gmm.compiling import compiled
 from admblp.gmm.moments import Model, Moments, Weighting, whiten
-
-Floats = NDArray[np.float64]
+from admblp.runtime.compiling import compiled
+from admblp.runtime.trees import Floats
 
 
 def residuals(model: Model, x: Array, weighting: Weighting, hint: Array) -> tuple[Array, Moments]:

@@ -13,7 +13,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-PyTree = Any
+from admblp.runtime.trees import PyTree
+
 # From the value, its inputs, and the tangents of those inputs that move by their positions, to its tangent.
 _Rule = Callable[[Array, list[Array], dict[int, Array]], Array]
 

@@ -1,7 +1,5 @@
 """The variance of an estimator, from the equations that it really solves."""
 
-import numbers
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -9,54 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from admblp.errors import ModelError, require_choice
-from admblp.gmm.compiling import compiled
 from admblp.gmm.moments import Model, Weighting, whiten
-from admblp.gmm.objectives import Floats, Point, Surface
-from admblp.gmm.search import column_norms, second_order
-from admblp.gmm.space import Space
-
-
-@dataclass(frozen=True)
-class Vcov:
-    """Which noise the weighting matrix and the standard errors count. It is always robust.
-
-    Attributes:
-        cluster: The column whose rows may be correlated, or an array of ids.
-        simulation: Count the noise of the integration draws (Hong, Li and Li 2019).
-        share_samples: How many consumers each market's shares were counted from: a number or a column.
-        weighting: Whether those two also enter the weighting matrix.
-        many_moments: For "cue", the variance of Newey and Windmeijer (2009).
-    """
-
-    cluster: Any = None
-    simulation: bool = False
-    share_samples: float | str | None = None
-    weighting: bool = True
-    many_moments: bool = False
-
-    def __post_init__(self) -> None:
-        size = self.share_samples
-        if not isinstance(size, str | None) and not (isinstance(size, numbers.Real) and float(size) > 1):
-            raise ModelError(f"share_samples must be a column or a number of consumers, not {size!r}.")
-
-
-def read_vcov(vcov: Any, method: str) -> tuple[Vcov, str]:
-    """A user's `vcov`, with the words that describe it. They are "unadjusted" for that option alone."""
-    if not isinstance(vcov, Vcov):
-        if not isinstance(vcov, str) or vcov.startswith("cluster"):
-            raise ModelError(
-                "vcov must be 'robust', 'unadjusted' or, for one, admblp.Vcov(cluster='column')."
-            )
-        require_choice("vcov", vcov, ["robust", "unadjusted"])
-        return Vcov(), vcov
-    if vcov.many_moments and method != "cue":
-        raise ModelError("The many-moment variance is for the continuously updated estimator: use 'cue'.")
-    by = f" by {vcov.cluster}" if isinstance(vcov.cluster, str) else ""
-    words = ["robust" if vcov.cluster is None else f"clustered{by}"]
-    words += ["with simulation noise"] * vcov.simulation
-    words += ["with share sampling"] * (vcov.share_samples is not None)
-    return vcov, ", ".join(words + ["many-moment"] * vcov.many_moments)
+from admblp.gmm.objectives import Point, Surface
+from admblp.gmm.search.least_squares import column_norms, second_order
+from admblp.gmm.search.space import Space
+from admblp.runtime.compiling import compiled
+from admblp.runtime.trees import Floats
 
 
 class Influence(NamedTuple):

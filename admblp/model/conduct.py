@@ -11,7 +11,7 @@ from admblp.gmm.fixed_points import FixedPoint, anderson, fixed_point
 from admblp.model.choice import own_response, response
 from admblp.model.logit_markups import logit_markups
 from admblp.model.market import Market
-from admblp.model.solving import solve
+from admblp.runtime.solving import solve
 
 # The step in relative prices below which the iteration is accelerated.
 NEAR = 1e-5

@@ -12,9 +12,9 @@ from jax.ad_checkpoint import checkpoint_name
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.fixed_points import ROUNDING, FixedPoint, anderson, implicit
 from admblp.gmm.tangents import with_tangent
-from admblp.model.blocks import SOLUTION
 from admblp.model.choice import TINY, Choice, Nests, choose, response, share_operator
-from admblp.model.solving import solve
+from admblp.runtime.blocks import SOLUTION
+from admblp.runtime.solving import solve
 
 ACCELERATED_STEPS = 60
 LARGEST = 1e4  # a δ beyond this is running off, and earns no further allowance for rounding

@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from admblp.model.choice import choose
 from admblp.model.market import Market
-from admblp.model.solving import solve
+from admblp.runtime.solving import solve
 
 
 class _Pricing(NamedTuple):

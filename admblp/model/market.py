@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from admblp.gmm.fixed_points import FixedPoint
-from admblp.gmm.moments import static
-from admblp.model.blocks import Blocks, Plan
 from admblp.model.choice import Choice, Nests, choose
 from admblp.model.inversion import Inversion, invert, logit_delta
 from admblp.model.tastes import Tastes
+from admblp.runtime.blocks import Blocks, Plan
+from admblp.runtime.trees import static
 
 
 @jax.tree_util.register_dataclass

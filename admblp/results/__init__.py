@@ -1,0 +1,1 @@
+"""What estimation returns: `Fit`, `Posterior` and `Frac`."""

@@ -6,23 +6,25 @@ from typing import Any
 
 import pandas as pd
 
-from admblp.data.design import Design
+from admblp.analysis.baseline import Baseline
+from admblp.analysis.pricing import hhi
+from admblp.analysis.questions import Question
+from admblp.analysis.uncertainty.absorbed import absorbed_coefficients
+from admblp.analysis.uncertainty.delta_method import answer
+from admblp.analysis.uncertainty.derived import Analysis
+from admblp.analysis.uncertainty.over_draws import Draws, normal_draws
+from admblp.design.design import Design
+from admblp.display.cautions import Caution
 from admblp.gmm.estimates import Estimates
-from admblp.gmm.objectives import Floats
-from admblp.results.post.absorbed import absorbed_coefficients
-from admblp.results.post.baseline import Baseline
-from admblp.results.post.delta_method import answer
-from admblp.results.post.draws import Draws, normal_draws
-from admblp.results.post.firms import hhi
-from admblp.results.post.questions import Question, Questions
+from admblp.results.storage.saving import save
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Fit(Estimates, Questions):
+class Fit(Estimates, Analysis):
     """Estimates of a `Problem`. What has a value per product comes in the order of the user's table."""
 
     design: Design
-    rows: dict[str, Floats]  # (N,) delta, xi and, with supply, omega
+    rows: dict[str, Any]  # (N,) delta and xi; omega with supply; the codes of any clusters
     given: bool = False  # the parameters were given rather than searched for, and the model is sound there
 
     def _series(self, name: str) -> pd.Series:
@@ -55,7 +57,9 @@ class Fit(Estimates, Questions):
         The effects are regressed on `formula`: by minimum distance (Nevo 2000), or if not `weighted` by
         least squares, whose standard errors also count what the characteristics leave unexplained.
         """
-        return absorbed_coefficients(self, formula, weighted, level)
+        return absorbed_coefficients(
+            baseline_of(self), self, self.rows, self.rows.get("clusters"), formula, weighted, level
+        )
 
     def bootstrap(
         self, draws: int = 1000, *, seed: int = 0, level: float = 0.95, summarise: bool = True
@@ -65,29 +69,24 @@ class Fit(Estimates, Questions):
 
     def over(self, draws: pd.DataFrame, *, level: float = 0.95, summarise: bool = True) -> Draws:
         """The post-estimation methods over a table of parameters, with a column for each label."""
-        return Draws(self, draws, level=level, summarise=summarise)
+        return Draws(baseline_of(self), self.fixed, draws, level=level, summarise=summarise)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, from which `admblp.load` restores everything."""
-        from admblp.results.storage import save
-
         save(self, path)
 
-    def _baseline(self) -> Baseline:
-        return Baseline(self.design, list(self.labels), self.values, self.rows["delta"])
-
-    def _cautions(self) -> list[str]:
-        if self.converged or self.given:
-            return []
-        return ["The fit did not converge, so these figures are not estimates. Its summary says why."]
-
     def _ask(self, question: Question, se: bool) -> Any:
-        return answer(question(self._baseline()), self.values, self.cov.to_numpy(), se, self._cautions())
+        base = baseline_of(self)
+        return answer(question(base), self.values, self.cov.to_numpy(), se, list(base.cautions))
 
-    def _repr_html_(self) -> str:
-        from admblp.results.html import as_html
+    def _sample(self) -> str:
+        return self.design.extent
 
-        return as_html(self)
 
-    def _heading(self) -> str:
-        return f"{super()._heading()} in {len(self.design.products.market_ids):,} markets"
+def baseline_of(fit: Fit) -> Baseline:
+    """The observed markets at a fit's estimates."""
+    doubt = Caution(
+        "not-converged", "The fit did not converge, so these figures are not estimates. Its summary says why."
+    )
+    cautions = [] if fit.converged or fit.given else [doubt]
+    return Baseline(fit.design, list(fit.labels), fit.values, fit.rows["delta"], cautions)

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from admblp.data.checks import Floats
-from admblp.data.design import Design
+from admblp.design.design import Design
+from admblp.display.cautions import Caution
+from admblp.display.summaries import NOT_CONVERGED, Outline, Summarised, with_fixed
 from admblp.errors import ModelError
-from admblp.gmm.estimates import ChiSquared, normal_table, table_text, warnings_text
+from admblp.gmm.estimates import ChiSquared, normal_table
 from admblp.gmm.estimator import singular
 from admblp.gmm.labels import find_label, label_index
+from admblp.runtime.trees import Floats
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Frac:
+class Frac(Summarised):
     """Approximate estimates of the moments of tastes (Salanié and Wolak 2019), with P parameters.
 
     Attributes:
@@ -37,7 +39,7 @@ class Frac:
     vcov: str
     observations: int
     converged: bool
-    warnings: list[str]
+    warnings: list[Caution]
     start: dict[str, float]
 
     @property
@@ -88,29 +90,18 @@ class Frac:
         """Starting values under the problem's labels. No σ is zero, where a search could not leave."""
         return dict(self.start)
 
-    def _sections(self) -> dict[str, pd.DataFrame]:
+    def _outline(self) -> Outline:
         title, tests = "Which coefficients are random: one-sided tests of a zero variance", self.tests
-        return {title: tests.round({"z": 2, "p": 4})} if len(tests) else {}
-
-    def summary(self) -> str:
-        """The estimates, tests and warnings as text."""
-        lines = [
-            f"{self.method}: {self.observations:,} observations in {len(self.design.products.market_ids):,} "
-            f"markets, {len(self.design.demand.instruments)} instruments",
-            "FRAC is an approximation around small variances. For final estimates, pass it as `start`.",
-            f"Standard errors: {self.vcov}" + (f". Fixed: {', '.join(self.fixed)}" if self.fixed else ""),
-        ]
-        if not self.converged:
-            lines.insert(1, "NOT CONVERGED: these numbers are not estimates")
-        table = self.tidy().round({"z": 2, "p": 4}).rename(columns={"lower": "2.5%", "upper": "97.5%"})
-        parts = ["\n".join(lines), table_text(table)]
-        parts += [f"{title}\n{table_text(section)}" for title, section in self._sections().items()]
-        return "\n\n".join(parts + [warnings_text(self.warnings)] * bool(self.warnings))
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        from admblp.results.html import as_html
-
-        return as_html(self)
+        return Outline(
+            title=f"{self.method}: {self.design.extent}, {len(self.design.demand.instruments)} instruments",
+            facts=[
+                *[NOT_CONVERGED] * (not self.converged),
+                "FRAC is an approximation around small variances. For final estimates, pass it as `start`.",
+                with_fixed(f"Standard errors: {self.vcov}", self.fixed),
+            ],
+            converged=self.converged,
+            warnings=self.warnings,
+            sections={title: tests.round({"z": 2, "p": 4})} if len(tests) else {},
+            estimates=self.tidy(),
+            held=self.fixed + self.dropped,
+        )

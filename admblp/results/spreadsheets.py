@@ -1,4 +1,7 @@
-"""Tables as CSV and Excel files, in which names and ids stay text."""
+"""Tables as CSV and Excel files, in which names and ids stay text.
+
+Released manuals import `write_table` from here, so it does not move to `output`.
+"""
 
 import csv
 import datetime
@@ -12,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from admblp.checkpoints import atomic
+from admblp.display.typesetting import one_line
 from admblp.errors import DataError, require_choice
-from admblp.results.markup import one_line
+from admblp.runtime.checkpoints import atomic
 
 EXCEL_ROWS, EXCEL_COLUMNS = 1_048_576, 16_384
 _FORMULA = re.compile(r"(?![-+][\d.]+\Z)\s*[=+\-@]")

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from admblp.data import instruments
-from admblp.data.specification import Supply
+from admblp.design import instruments
+from admblp.design.specification import Supply
 from admblp.errors import ModelError
 from admblp.simulation.markets import Simulated, simulate
 

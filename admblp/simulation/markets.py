@@ -1,6 +1,5 @@
 """Synthetic markets: shares, and equilibrium prices, from given parameters."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -12,23 +11,25 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from admblp.data.checks import Floats, finite, numeric, places
-from admblp.data.design import Design
-from admblp.data.formulas import Formula
-from admblp.data.names import find_column
-from admblp.data.ownership import read_ownership
-from admblp.data.products import id_names
-from admblp.data.reading import read_table
-from admblp.data.specification import Specification
-from admblp.devices import Compute
+from admblp.design.checks import finite, numeric, places
+from admblp.design.design import Design
+from admblp.design.formulas.formula import Formula
+from admblp.design.ownership import read_ownership
+from admblp.design.products import id_names
+from admblp.design.specification import Specification
+from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, ModelError, listing, require_choice
-from admblp.estimation.problem import Problem
 from admblp.estimation.tasks import read_start
-from admblp.gmm.compiling import compiled
+from admblp.files.names import find_column
+from admblp.files.reading import read_table
 from admblp.gmm.labels import label_index
-from admblp.model.blocks import Blocks
 from admblp.model.conduct import equilibrium, first_order
 from admblp.model.market import Economy, Market, Params, Terms
+from admblp.problem import Problem
+from admblp.runtime.blocks import Blocks
+from admblp.runtime.compiling import compiled
+from admblp.runtime.devices import Compute
+from admblp.runtime.trees import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +116,14 @@ def simulate(
     failed = design.products.market_ids[~solved].tolist()
     _report_failures(failed, len(solved), solving, on_failure)
     if solving and (negative := kept & (found["costs"] < 0)).any():
-        warnings.warn(
-            f"{negative.sum():,} marginal costs are negative, in {places(design.table, negative)}. To avoid "
-            "that, raise their constant, shrink omega, or use Supply(form='log').",
-            stacklevel=2,
+        warn(
+            [
+                Caution(
+                    "negative-costs",
+                    f"{negative.sum():,} marginal costs are negative, in {places(design.table, negative)}. "
+                    "To avoid that, raise their constant, shrink omega, or use Supply(form='log').",
+                )
+            ]
         )
 
     shares, prices = found.pop("shares"), found.pop("prices")
@@ -271,4 +276,4 @@ def _report_failures(failed: list[Any], markets: int, solving: bool, on_failure:
         message = f"A share, or the outside good's, rounds to zero in {where}. Use less extreme utilities."
     if on_failure == "error" or len(failed) == markets:
         raise ModelError(message + " To leave them out, pass on_failure='drop'." * (len(failed) < markets))
-    warnings.warn(f"{message} They were left out.", stacklevel=3)
+    warn([Caution("markets-left-out", f"{message} They were left out.")])

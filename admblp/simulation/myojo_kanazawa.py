@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from admblp.data.specification import Supply
+from admblp.design.specification import Supply
 from admblp.errors import ModelError
-from admblp.estimation.micro import MicroMoment, Survey
+from admblp.estimation.micro.statistics import MicroMoment, Survey
 from admblp.simulation.markets import Simulated, simulate
 
 TRUTH = {"sigma[x]": 1.0, "beta[prices]": -1.0, "gamma[x]": 1.5}

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from admblp.estimation.frac_equation import Expansion
+from admblp.estimation.frac.equation import Expansion
 from admblp.simulation.salanie_wolak import TERMS, salanie_wolak
 from benchmarks.monte_carlo.frac_bias import moments
 from benchmarks.monte_carlo.study import Row, Study, rows

@@ -1,0 +1,1 @@
+"""What follows from parameters: substitution, pricing, welfare, counterfactuals and their uncertainty."""

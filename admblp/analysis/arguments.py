@@ -1,0 +1,148 @@
+"""The ways in which a user gives a value for each product, picks products, or assigns them to firms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from admblp.design.checks import column, places
+from admblp.design.design import Design
+from admblp.design.formulas.expressions import parse
+from admblp.design.formulas.formula import evaluate
+from admblp.design.ownership import Ownership, read_ownership
+from admblp.errors import DataError, ModelError, listing
+from admblp.files.names import find_column, id_key, id_keys
+from admblp.runtime.trees import Floats
+
+
+class Rows:
+    """A table of N products: a design's, and then any that a counterfactual adds."""
+
+    def __init__(self, design: Design, table: pd.DataFrame | None = None) -> None:
+        self.design, self.table = design, design.table if table is None else table
+        self.observed = len(design.table)
+
+    def values(self, given: Any, name: str, default: Any) -> NDArray:
+        """(N,) from one value, an array, a Series, a column or an expression.
+
+        Added products that an array or Series leaves out get their `default`, one value or (N,).
+        """
+        table, count = self.table, len(self.table)
+        default = np.broadcast_to(default, count)
+        if given is None:
+            return default
+        if isinstance(given, str):
+            found = find_column(table.columns, given)
+            return table[found].to_numpy() if found else evaluate(parse(given, name), table)
+        if isinstance(given, pd.Series):
+            given = self._aligned(given, name)
+        values, kept = np.asarray(given), self.design.products.kept
+        if values.ndim == 0 and not isinstance(given, Mapping) and not callable(given):
+            return np.broadcast_to(values, count)
+        if values.shape[1:] == (1,):
+            values = values[:, 0]
+        if values.shape == kept.shape and len(values) != count:
+            values = values[kept]
+        if values.shape not in ((count,), (self.observed,)):
+            raise DataError(
+                f"{name} must be one value, a column, an expression or a value for each of the "
+                f"{self.observed:,} products, not {type(given).__name__} of shape {values.shape}."
+            )
+        return values if len(values) == count else np.append(values.astype(object), default[len(values) :])
+
+    def _aligned(self, given: pd.Series, name: str) -> pd.Series:
+        wanted = (self.table.index, self.design.table.index)
+        if any(given.index.equals(index) for index in wanted):
+            return given
+        for index in wanted:
+            if given.index.is_unique and index.is_unique and index.isin(given.index).all():
+                return given.reindex(index)
+        raise DataError(
+            f"The index of {name} does not match the products'. Give it a value for every product under "
+            "their index, or pass an array in their order."
+        )
+
+    def numbers(self, given: Any, name: str, default: Any) -> Floats:
+        """(N,) as `values`, finite. Where the default is NaN, a missing value stands for "not given"."""
+        values = self.values(given, name, default)
+        try:
+            values = np.where(pd.isna(values), np.nan, values).astype(float)
+        except (TypeError, ValueError):
+            raise DataError(f"{name} must hold numbers, such as 0.1, and not text.") from None
+        if (bad := np.isinf(values) | (np.isnan(values) & ~np.isnan(default))).any():
+            raise DataError(
+                f"{name} is missing or infinite in {places(self.table, bad)}. Give it a number there."
+            )
+        return values
+
+    def chosen(self, given: Any, name: str) -> NDArray[np.bool_]:
+        """(N,) from true and false in any form that `values` takes, or from a list of product ids."""
+        if isinstance(given, list | tuple | set) and not self._is_mask(given):
+            keys, wanted = id_keys(column(self.table, "product_ids")), [id_key(item) for item in given]
+            if unknown := sorted(set(wanted) - set(keys)):
+                raise DataError(f"{name} names products that are not in 'product_ids': {listing(unknown)}.")
+            return np.isin(keys, wanted)
+        values = self.numbers(given, name, 0.0)
+        if not np.isin(values, (0, 1)).all():
+            raise DataError(
+                f"{name} must be true or false for each product, an expression such as 'firm_ids == 2', or a "
+                "list of product ids."
+            )
+        if given is not None and given is not False and not values.any():
+            raise DataError(f"{name} picks no product. Check its condition, or leave it out.")
+        return values > 0
+
+    def _is_mask(self, items: Any) -> bool:
+        """Zeros and ones for every row are not product ids."""
+        flags = all(isinstance(item, bool | np.bool_) for item in items)
+        return len(items) > 0 and (flags or (len(items) >= self.observed and set(items) <= {0, 1}))
+
+    def firms(self, ownership: Any = None) -> NDArray | None:
+        """(N,) the firm ids as observed, if there are any."""
+        supply = self.design.spec.supply
+        name = supply.ownership if ownership is None and supply else ownership
+        if isinstance(name, str):
+            return column(self.table, name).to_numpy()
+        return self.table["firm_ids"].to_numpy() if "firm_ids" in self.table else None
+
+    def new_firms(self, firm_ids: Any, before: NDArray | None) -> NDArray | None:
+        """(N,) firm ids from anything that `values` takes, or from `{old id: new id}`."""
+        if firm_ids is None:
+            return before
+        if not isinstance(firm_ids, Mapping):
+            return self.values(firm_ids, "firm_ids", np.nan if before is None else before)
+        keys = id_keys(column(self.table, "firm_ids") if before is None else before)
+        if unknown := [old for old in firm_ids if id_key(old) not in keys]:
+            raise DataError(
+                f"firm_ids names unknown firms: {listing(unknown)}. Write it as {{old id: new id}}."
+            )
+        after = np.array(before, dtype=object)
+        for old, new in firm_ids.items():
+            after[keys == id_key(old)] = new
+        return after
+
+    def new_ownership(
+        self, markets: Any, firm_ids: Any, ownership: Any, observed: Any
+    ) -> tuple[NDArray | None, Ownership]:
+        """The firm ids (N,) and the ownership after a change of either, from the `observed` ownership."""
+        supply = self.design.spec.supply
+        observed = supply.ownership if observed is None and supply else observed
+        if isinstance(ownership, str):
+            if firm_ids is not None:
+                raise ModelError("firm_ids and ownership both name the firms. Give only one of them.")
+            firm_ids, ownership = ownership, {}
+        if ownership is None and not isinstance(observed, str | None):
+            if firm_ids is not None:
+                raise ModelError(
+                    "The observed ownership has profit weights, which new firm_ids do not settle. Give the "
+                    "new weights as `ownership` too, or ownership={} for none."
+                )
+            ownership = observed
+        firms = self.new_firms(firm_ids, self.firms(observed))
+        table = (
+            self.table[["market_ids"]] if firms is None else self.table[["market_ids"]].assign(firm_ids=firms)
+        )
+        plain = isinstance(ownership, Mapping) and not ownership
+        return firms, read_ownership(table, markets, None if plain else ownership)

@@ -1,0 +1,196 @@
+"""The observed markets at estimated parameters: where every question about them starts."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.tree_util import Partial
+
+from admblp.analysis.quantities import Outputs, Quantity, Shown
+from admblp.design.design import Design
+from admblp.design.layout import Axis, Layout
+from admblp.design.ownership import Ownership, read_ownership
+from admblp.display.cautions import Caution
+from admblp.errors import DataError, ModelError
+from admblp.model.inversion import Inversion
+from admblp.model.market import Agents, Economy, Market, Params, Products
+from admblp.runtime.blocks import Blocks, Plan
+from admblp.runtime.trees import Codes, Floats, static
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Demand:
+    """An economy as a function of the vector of all parameters."""
+
+    economy: Economy
+    slots: Params  # the position of each entry among the parameters
+    known: Array  # coefficients that are taken as given, which end `alpha`
+    inversion: Inversion = static()
+
+    def map(self, function: Callable, values: Array, delta: Array, extra: Blocks = Blocks()) -> Outputs:
+        """Apply `function(market, extra)`, whose rows and markets are dicts, to every market."""
+        tastes, rho, alpha = (values[slots] for slots in self.slots)
+        params = Params(tastes, rho, jnp.concatenate([alpha, self.known]))
+        rows, _, markets = self.economy.map(function, params, delta, extra)
+        return (rows or {}) | (markets or {})
+
+
+def _inverted(demand: Demand, hint: Array, values: Array) -> Outputs:
+    def one(market: Market, _: Blocks) -> Blocks:
+        found = market.invert(demand.inversion)
+        return Blocks(rows={"delta": found.value * jnp.where(found.converged, 1.0, jnp.nan)})
+
+    return demand.map(one, values, hint)
+
+
+def _mapped(function: Callable, demand: Demand, extra: Blocks, values: Array, *inputs: Outputs) -> Outputs:
+    return demand.map(function, values, inputs[0]["delta"], extra)
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """N products in T markets: all of a design's, or one market's."""
+
+    design: Design
+    labels: Sequence[str]
+    values: Floats  # (K,)
+    mean_utility: Floats  # over all the design's rows
+    cautions: Sequence[Caution] = ()  # what holds for every figure that follows from it
+    market: int | None = None
+
+    def only(self, market: Any) -> "Baseline":
+        """The market with this id, on its own."""
+        return replace(self, market=self.design.market_code(market))
+
+    @cached_property
+    def rows(self) -> Any:
+        """Which of the design's rows it has."""
+        return slice(None) if self.market is None else np.flatnonzero(self.design.markets == self.market)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return self.design.table.iloc[self.rows]
+
+    @cached_property
+    def _frame(self) -> tuple[Layout, Agents]:
+        whole, people = self.design.layout, self.design.population
+        if self.market is None:
+            return whole, self.design.economy.agents
+        # Padded as in its size class, so that the markets of a class share a compilation.
+        ends = np.cumsum([size.markets for size in whole.plan.classes])
+        size = whole.plan.classes[np.searchsorted(ends, whole.markets.positions[self.market], side="right")]
+        local = next(device for device in whole.plan.devices if device.process_index == jax.process_index())
+        plan, agents = Plan((size._replace(markets=1, chunk=1),), (local,)), None
+        arrays: Any = (people.weights, people.traits)
+        if people.markets is not None:
+            own = np.flatnonzero(people.markets == self.market)
+            agents = Axis(np.arange(len(own)), size.agents)
+            arrays = [agents.pad(part[own]) for part in arrays]
+        rows = Axis(np.arange(len(self.table)), size.products)
+        return Layout(plan, rows, agents, Axis(np.arange(1), 1)), plan.place(Agents(*arrays))
+
+    @property
+    def layout(self) -> Layout:
+        return self._frame[0]
+
+    def slots(self, labels: Sequence[str]) -> Codes:
+        """The positions of these parameters."""
+        return np.array([self.labels.index(label) for label in labels], dtype=int)
+
+    def ownership(self, given: Any = None) -> Ownership:
+        """Over the design's rows: as `given`, or else as the supply side or the firm ids have it."""
+        design = self.design
+        if given is None and design.spec.supply is not None:
+            given = design.spec.supply.ownership
+        if given is None and "firm_ids" not in design.table:
+            raise DataError(
+                "Costs and markups need to know who owns each product, and the products have no "
+                "'firm_ids'. Add that column, name yours with columns={'firm_ids': 'name'}, or give the "
+                "ownership in this call."
+            )
+        return read_ownership(design.table, design.markets, given)
+
+    def products(self, ownership: Ownership | None = None) -> Products:
+        """Its products (N,), with this ownership of the design's rows."""
+        design, rows = self.design, self.rows
+        shares, nests, owners = jax.tree.map(
+            lambda leaf: leaf[rows], (design.products.shares, design.nests, ownership)
+        )
+        return design.product_arrays(self.table, shares, nests, owners)
+
+    def demand(
+        self,
+        products: Products,
+        terms: Sequence[str] | None = None,
+        known: Mapping[str, float] | None = None,
+        frame: tuple[Layout, Agents] | None = None,
+    ) -> Demand:
+        """Demand for `products` (N,), whose `priced` are these linear `terms` and then the `known` ones."""
+        design, (layout, agents) = self.design, frame or self._frame
+        tastes, shared = design.heterogeneity.tastes, layout.agents is None
+        economy = Economy(pad(products, layout), agents, layout.plan, tastes, shared, firm_count(products))
+        rho = design.rho_labels * (1 if design.spec.rho_by_nest else len(design.nest_ids))
+        alpha = [f"beta[{name}]" for name in (design.priced.names if terms is None else terms)]
+        slots: Any = map(self.slots, (design.heterogeneity.labels, rho, alpha))
+        given: Any = np.array(list((known or {}).values()), dtype=float)
+        return Demand(economy, Params(*slots), given, replace(design.spec.inversion, derivative="block"))
+
+    @cached_property
+    def delta(self) -> Quantity:
+        """Mean utilities, inverted again at any parameters but the estimates."""
+        found = self.layout.rows.pad(self.mean_utility[self.rows])
+        function = Partial(_inverted, self.demand(self.products()), found)
+        return Quantity(
+            function, shown={"delta": self.by_product("delta")}, latest=(self.values, {"delta": found})
+        )
+
+    def quantity(
+        self,
+        function: Partial,
+        demand: Demand,
+        shown: dict[Any, Shown],
+        notes: Sequence[Caution] = (),
+        extra: Blocks = Blocks(),
+    ) -> Quantity:
+        """What `function(market, extra)` gives in each market."""
+        return Quantity(Partial(_mapped, function, demand, extra), (self.delta,), shown, notes=list(notes))
+
+    def by_product(self, output: str) -> Shown:
+        return Shown(output, self.layout.rows.positions, (self.table.index,))
+
+    def by_market(self, output: str) -> Shown:
+        return Shown(output, self.layout.markets.positions, (self.design.products.market_ids,))
+
+    def square(self, output: str, names: tuple[str, str], outside: bool = False) -> Shown:
+        """One market's matrix, labelled by product ids if there are any."""
+        table, count = self.table, len(self.table)
+        ids = pd.Index(table["product_ids"]) if "product_ids" in table else table.index.to_flat_index()
+        columns = pd.Index([*ids, "outside"], tupleize_cols=False) if outside else ids
+        where = (0, np.arange(count)[:, None], np.array([*range(count), *[-1] * outside]))
+        return Shown(output, where, (ids.rename(names[0]), columns.rename(names[1])))
+
+    def require_prices(self, what: str) -> None:
+        if not self.design.has_prices:
+            raise ModelError(
+                f"{what} need demand to depend on prices. Use them in `linear` or `interactions`."
+            )
+
+
+def pad(products: Products, layout: Layout) -> Products:
+    """Products (N,) over the padded rows, on the devices."""
+    padded = jax.tree.map(lambda leaf: layout.rows.pad(leaf, None), products)
+    return layout.plan.place(padded._replace(shares=layout.rows.pad(products.shares)))
+
+
+def firm_count(products: Products) -> int:
+    """The most firms in any market, rounded up where it can be so that a merger shares a compilation."""
+    if products.stakes is not None:
+        return products.stakes.shape[1]
+    return 0 if products.firms is None else -(-(int(products.firms.max()) + 1) // 16) * 16

@@ -1,0 +1,1 @@
+"""Markets after a change: from its description to its equilibrium and its tables."""

@@ -1,0 +1,237 @@
+"""From the arguments of `counterfactual` to checked arrays."""
+
+import ast
+import copy
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from admblp.analysis.arguments import Rows
+from admblp.analysis.baseline import Baseline, pad
+from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
+from admblp.analysis.counterfactuals.assortment import Extended, change, extend
+from admblp.analysis.counterfactuals.equilibria import Costing, Experiment, Pricing
+from admblp.analysis.counterfactuals.shifts import differences, read_shift
+from admblp.analysis.pricing import margins, profit_notes
+from admblp.analysis.quantities import Quantity
+from admblp.analysis.welfare import read_consumers
+from admblp.design.checks import numeric, places
+from admblp.design.design import Design
+from admblp.design.formulas.expressions import Expression
+from admblp.design.formulas.formula import Formula
+from admblp.design.layout import Layout
+from admblp.design.ownership import Ownership
+from admblp.display.cautions import Caution
+from admblp.errors import DataError, ModelError
+from admblp.files.names import find_column
+from admblp.model.market import Agents, Terms
+from admblp.runtime.trees import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """The arguments of `counterfactual`, which describes them."""
+
+    firm_ids: Any
+    ownership: Any
+    costs: Any
+    cost_factor: Any
+    cost_change: Any
+    unit_tax: Any
+    ad_valorem_tax: Any
+    characteristics: Any
+    xi_change: Any
+    remove: Any
+    add: Any
+    prices: Any
+    fixed_prices: Any
+    absorbed: Any
+    observed_ownership: Any
+    by: str | None
+    drop_upward: bool
+    max_iterations: int
+
+
+class Scenario(NamedTuple):
+    """An experiment on N observed and A added products, with what it takes to label its outcome."""
+
+    experiment: Experiment
+    margins: Quantity | None  # None if costs are not needed and not known
+    layout: Layout
+    products: Extended
+    firms: NDArray | None  # (N + A,) ids before; an added product's is its owner's
+    new_firms: NDArray | None
+    groups: pd.Index | None
+    notes: list[Caution]
+
+
+def read_scenario(base: Baseline, changes: Changes) -> Scenario:
+    """Check the changes, and lay them out for the devices."""
+    base.require_prices("Counterfactuals")
+    if not isinstance(changes.max_iterations, int | np.integer) or changes.max_iterations < 1:
+        raise ModelError(
+            f"max_iterations must be a whole number of at least 1, not {changes.max_iterations!r}."
+        )
+    design, products = base.design, extend(base.design, changes.add)
+    rows, (terms, known) = Rows(design, products.table), absorbed_terms(design, changes.absorbed)
+    after, changed = change(rows, changes.characteristics, terms)
+    added, present = np.arange(len(after)) >= rows.observed, ~rows.chosen(changes.remove, "remove")
+    given = rows.numbers(changes.prices, "prices", np.nan)
+    free = present & np.isnan(given) & ~rows.chosen(changes.fixed_prices, "fixed_prices")
+    start = np.where(np.isnan(given), numeric(after, "prices"), given)
+
+    before = design.product_arrays(products.table, products.shares * ~added, products.nests, None)
+    layout, agents = _frame(base, products, before)
+    level = np.where(added, _own_column(products, "marginal_cost"), np.nan)
+    level = np.where(np.isnan(stated := rows.numbers(changes.costs, "costs", np.nan)), level, stated)
+    firms, new_firms, owners = _owners(rows, products, changes, bool(free.any()))
+    unknown = added & np.isnan(level) & (design.supply is None)
+    if unknown.any() and free.any():
+        raise DataError(
+            f"The added products in {places(after, unknown)} have no cost, and no supply side predicts one. "
+            "Give them a column 'marginal_cost', or hold every price with fixed_prices=True."
+        )
+    found = None if owners is None or unknown.any() else margins(base, "cost", changes.observed_ownership)
+
+    stated = _own_column(products, "mean_utility")
+    used = np.isnan(stated)
+    offset = np.where(used, np.nan_to_num(_own_column(products, "xi")), stated)
+    offset += rows.numbers(changes.xi_change, "xi_change", 0.0)
+    # An added product's fixed effects already hold what they absorb.
+    offset += differences(terms, design.table, after, ~added) @ np.array(list(known.values()))
+    consumers, codes, groups = read_consumers(design, layout, changes.by, changes.drop_upward)
+    flags: Any = map(layout.rows.pad, (present, free))
+    amounts: Any = (layout.rows.pad(part, None) for part in (start, *_taxes(rows, changes)))
+    source: Any = layout.rows.pad(np.pad(design.layout.rows.positions, (0, added.sum())))
+    experiment = Experiment(
+        demand=base.demand(
+            design.product_arrays(after, products.shares, products.nests, owners), frame=(layout, agents)
+        ),
+        before=pad(before, layout),
+        source=source,
+        utility=read_shift(base, "demand", after, used, offset, layout.rows),
+        costing=None
+        if found is None
+        else _costing(base, found, rows, products, after, level, changes, layout),
+        pricing=Pricing(*flags, *amounts),
+        consumers=consumers,
+        groups=codes,
+        max_iterations=int(changes.max_iterations),
+    )
+    notes = hidden_tastes(design, changed, terms) + (profit_notes(design) if found else [])
+    return Scenario(experiment, found, layout, products, firms, new_firms, groups, notes)
+
+
+def _frame(base: Baseline, products: Extended, before: Any) -> tuple[Layout, Agents]:
+    design = base.design
+    if not len(products.new):
+        return design.layout, design.economy.agents
+    layout, economy = design.assemble(before, products.markets, design.population)
+    return layout, economy.agents
+
+
+def _own_column(products: Extended, name: str) -> Floats:
+    """(N + A,) a column that only added products have; NaN where it is not given."""
+    values, new = np.full(len(products.table), np.nan), products.new
+    if len(new) and (found := find_column(new.columns, name)):
+        filled = new[found].notna().to_numpy()
+        values[len(values) - len(new) :][filled] = numeric(new[filled], found, "added products")
+    return values
+
+
+def _owners(
+    rows: Rows, products: Extended, changes: Changes, needed: bool
+) -> tuple[Any, Any, Ownership | None]:
+    """The firm ids before and after, and the ownership after; None where nothing says who owns what."""
+    observed, firms = changes.observed_ownership, rows.firms(changes.observed_ownership)
+    if firms is None and observed is None and rows.design.supply is None:
+        if needed or changes.firm_ids is not None or changes.ownership is not None:
+            raise DataError(
+                "Prices respond through costs, which need the observed ownership, and the products have no "
+                "'firm_ids'. Give observed_ownership='column', or hold every price with fixed_prices=True."
+            )
+        return None, None, None
+    new_firms, owners = rows.new_ownership(products.markets, changes.firm_ids, changes.ownership, observed)
+    if firms is not None and new_firms is not None and len(products.new):
+        firms = np.append(firms[: rows.observed].astype(object), new_firms[rows.observed :])
+    return firms, new_firms, owners
+
+
+def _taxes(rows: Rows, changes: Changes) -> tuple[Floats, Floats]:
+    """The fraction of each price (N + A,) that the seller keeps, and the tax on each unit."""
+    rate = rows.numbers(changes.ad_valorem_tax, "ad_valorem_tax", 0.0)
+    if (rate <= -1).any():
+        raise DataError(
+            f"ad_valorem_tax is -1 or less in {places(rows.table, rate <= -1)}. It is a fraction: 0.1 is 10%."
+        )
+    return 1 / (1 + rate), rows.numbers(changes.unit_tax, "unit_tax", 0.0)
+
+
+def _costing(
+    base: Baseline,
+    found: Quantity,
+    rows: Rows,
+    products: Extended,
+    after: pd.DataFrame,
+    level: Floats,
+    changes: Changes,
+    layout: Layout,
+) -> Costing:
+    """`level` (N + A,) holds the costs that the user states, and NaN elsewhere."""
+    design, supply = base.design, base.design.spec.supply
+    added, stated = np.arange(len(after)) >= rows.observed, ~np.isnan(level)
+    anchor = np.nan_to_num(level)
+    if stated[~added].any():
+        # As a change from the estimated cost, so that its uncertainty is not mistaken for an effect.
+        anchor[~added] -= np.where(stated[~added], found.view(found.at(base.values))["cost"], 0.0)
+    factor = rows.numbers(changes.cost_factor, "cost_factor", 1.0)
+    if (factor < 0).any():
+        raise DataError(
+            f"cost_factor is negative in {places(after, factor < 0)}. For a saving of 10%, give 0.9."
+        )
+    log = supply is not None and supply.form == "log"
+    shift, scale, slots = None, None, base.slots([])
+    if design.supply is not None:
+        omega = np.where(stated, 0.0, np.nan_to_num(_own_column(products, "omega")))
+        shift = read_shift(base, "supply", after, ~stated, omega, layout.rows)
+        slots = base.slots([f"gamma[{name}]" for name in design.supply.endogenous])
+        # A stated cost of an added product is at no known quantity, so it stays put.
+        scale = _scale(design, after.iloc[np.where(added & stated, 0, np.arange(len(after)))])
+    arrays: Any = {
+        "seed": (added & ~stated & log).astype(float),
+        "anchor": anchor,
+        "follows": ~(added & stated),
+        "factor": factor,
+        "change": rows.numbers(changes.cost_change, "cost_change", 0.0),
+        "scale": scale,
+    }
+    padded = jax.tree.map(lambda leaf: layout.rows.pad(leaf, None), arrays)
+    return Costing(shift=shift, slots=slots, log=log, floor=supply and supply.floor, **padded)  # type: ignore[arg-type]
+
+
+def _scale(design: Design, table: pd.DataFrame) -> Terms | None:
+    """The terms of cost that depend on quantity, as functions of shares."""
+    if design.supply is None or design.spec.supply is None or not design.supply.endogenous:
+        return None
+    formula, shares = design.supply.formula.only(design.supply.endogenous), design.spellings("shares")
+    if (quantity := design.spec.supply.quantity) is None:
+        return formula.terms(table, shares)
+    spellings, size = design.spellings(quantity), "quantity per share"
+
+    class Substitute(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            if find_column(table.columns, node.id) not in spellings:
+                return node
+            return ast.BinOp(ast.Name("shares"), ast.Mult(), ast.Name(size))
+
+    columns = {
+        name: Expression.of(Substitute().visit(copy.deepcopy(term.tree)))
+        for name, term in formula.columns.items()
+    }
+    return Formula(columns).terms(
+        table.assign(**{size: numeric(table, quantity) / numeric(table, "shares")}), shares
+    )

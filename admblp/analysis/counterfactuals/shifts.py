@@ -1,0 +1,131 @@
+"""What changed characteristics and added products do to a linear equation: for mean utility, or for cost."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpy.typing import NDArray
+
+from admblp.analysis.baseline import Baseline
+from admblp.design.checks import places
+from admblp.design.effects import Effects, effect_codes
+from admblp.design.formulas.formula import Formula
+from admblp.design.layout import Axis
+from admblp.errors import DataError
+from admblp.runtime.trees import Codes, Floats
+
+
+class Borrowed(NamedTuple):
+    """The fixed effects that added products take from the observed rows of their groups."""
+
+    x: Array  # (observed rows, L) with no effects absorbed
+    slots: Array  # (L,)
+    effects: Effects
+    codes: tuple[Array, ...]  # (rows,) for each effect; the padding's group where none is borrowed
+
+    def __call__(self, values: Array, outcome: Array) -> Array:
+        """(rows,) given the equation's left side (observed rows,)."""
+        groups = self.effects.groups
+
+        def sums(rows: Array) -> list[Array]:
+            return [jax.ops.segment_sum(rows, codes, len(shares)) * (shares > 0) for codes, shares in groups]
+
+        def means(parts: list[Array]) -> list[Array]:
+            return [part * shares for part, (_, shares) in zip(parts, groups, strict=True)]
+
+        def spread(parts: list[Array], codes: Any) -> Any:
+            return sum(part.at[-1].set(0.0)[own] for part, own in zip(parts, codes, strict=True))
+
+        observed = [codes for codes, _ in groups]
+        right = sums(jnp.where(groups[0][1][observed[0]] > 0, outcome - self.x @ values[self.slots], 0.0))
+        found = jax.scipy.sparse.linalg.cg(
+            lambda parts: sums(spread(parts, observed)), right, tol=1e-12, M=means
+        )
+        return spread(found[0], self.codes)
+
+
+class Shift(NamedTuple):
+    """The change in an equation's left side. For an added product it is the whole of it."""
+
+    x: Array  # (rows, L)
+    slots: Array  # (L,)
+    offset: Array  # (rows,)
+    borrowed: Borrowed | None
+
+    def __call__(self, values: Array, outcome: Array) -> Array:
+        """(rows,) given the parameters (K,) and the left side as observed (observed rows,)."""
+        shift = self.x @ values[self.slots] + self.offset
+        return shift if self.borrowed is None else shift + self.borrowed(values, outcome)
+
+
+def differences(
+    formula: Formula, before: pd.DataFrame, after: pd.DataFrame, used: NDArray[np.bool_]
+) -> Floats:
+    """(N + A, L) a formula's columns `after`, less those `before` (N,); zero in rows that are not `used`."""
+    x = np.zeros((len(after), len(formula.names)))
+    if after is not before and used.any():
+        x[used] = formula.values(after[used])
+        x[: len(before)] -= formula.values(before) * used[: len(before), None]
+    return x
+
+
+def read_shift(
+    base: Baseline, side: str, after: pd.DataFrame, used: NDArray[np.bool_], offset: Floats, rows: Axis
+) -> Shift:
+    """The shift of the "demand" or "supply" equation, in the rows (N + A,) of `after` where it is `used`."""
+    design, before = base.design, base.design.table
+    formula, prefix = getattr(design, side).formula, "beta" if side == "demand" else "gamma"
+    slots = base.slots([f"{prefix}[{name}]" for name in formula.names])
+    x = differences(formula, before, after, used)
+    moving, new = x.any(axis=0), used & (np.arange(len(after)) >= len(before))
+    absorb = design.spec.absorb if side == "demand" else design.spec.supply.absorb  # type: ignore[union-attr]
+    borrowed = None
+    if absorb and new.any():
+        groups = _groups(
+            absorb, after, len(before), new, "mean_utility" if side == "demand" else "marginal_cost"
+        )
+        arrays: Any = (
+            design.layout.rows.pad(formula.values(before)),
+            slots,
+            design.equations[side == "supply"].effects,
+            tuple(rows.pad(codes) for codes in _aligned(getattr(design, side).effects, groups, new)),
+        )
+        borrowed = Borrowed(*arrays)
+    parts: Any = (rows.pad(x[:, moving]), slots[moving], rows.pad(offset))
+    return Shift(parts[0], parts[1], parts[2], borrowed)
+
+
+def _groups(
+    absorb: str, after: pd.DataFrame, observed: int, new: NDArray[np.bool_], remedy: str
+) -> list[Codes]:
+    """Each effect's groups over the observed rows and then the `new` ones, which they must identify."""
+    from scipy.sparse import csr_array, hstack
+    from scipy.sparse.linalg import lsqr
+
+    table = after[new | (np.arange(len(after)) < observed)]
+    groups, rows = effect_codes(absorb, table), np.arange(len(table))
+    dummies = hstack([csr_array((np.ones(len(rows)), (rows, codes))) for codes in groups], format="csr")
+    # Effects are identified if arbitrary ones can be recovered from what they do to the observed rows.
+    truth = dummies @ np.random.default_rng(0).normal(size=dummies.shape[1])
+    found = lsqr(dummies[:observed], truth[:observed], atol=1e-13, btol=1e-13, iter_lim=20_000)[0]
+    if (unknown := np.abs(dummies @ found - truth) > 1e-5).any():
+        raise DataError(
+            f"The fixed effects '{absorb}' are not known for the added products in "
+            f"{places(table, unknown)}. Give each the ids of a similar observed product, or give them a "
+            f"column '{remedy}'."
+        )
+    return groups
+
+
+def _aligned(effects: list[Codes], groups: list[Codes], new: NDArray[np.bool_]) -> list[Codes]:
+    """For each effect, the design's own code of the `new` rows (N + A,), and the padding's elsewhere."""
+    aligned = []
+    for own, codes in zip(effects, groups, strict=True):
+        translation, full = np.zeros(codes.max() + 1, dtype=int), np.full(len(new), own.max() + 1)
+        translation[codes[: len(own)]] = own
+        full[new] = translation[codes[len(own) :]]
+        aligned.append(full)
+    return aligned

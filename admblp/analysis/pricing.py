@@ -1,0 +1,147 @@
+"""Costs, markups, profits, concentration, pass-through and pricing pressure."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.tree_util import Partial
+from numpy.typing import NDArray
+
+from admblp.analysis.arguments import Rows
+from admblp.analysis.baseline import Baseline, Demand
+from admblp.analysis.quantities import Outputs, Quantity
+from admblp.analysis.substitution import matrix
+from admblp.design.checks import cross, id_codes, places
+from admblp.design.design import Design
+from admblp.display.cautions import Caution
+from admblp.errors import DataError, ModelError
+from admblp.model import conduct
+from admblp.model.market import Market
+from admblp.model.substitution import own_elasticities
+from admblp.runtime.blocks import Blocks
+from admblp.runtime.trees import Codes, Floats
+
+_UPWARD = Caution(
+    "upward-demand",
+    "products have shares that do not fall with their own prices, so their markups make no sense. Check the "
+    "instruments for price, or give -price a lognormal taste",
+)
+_UNDEFINED = Caution(
+    "costs-undefined",
+    "marginal costs could not be computed: demand does not respond to prices there. Check the price "
+    "coefficients",
+)
+_NO_LOGARITHM = Caution(
+    "log-costs-undefined",
+    "marginal costs are at or below zero, and have no logarithm. They are used as they are, but "
+    "proportional changes to them make no sense. Use more elastic demand, or form='linear'",
+)
+_NEGATIVE = Caution(
+    "negative-costs",
+    "marginal costs are negative, and are used as they are: demand is too inelastic there. Check the "
+    "instruments, the market size and the ownership",
+)
+
+
+def _margins(market: Market, _: Blocks) -> Blocks:
+    markup, (shares, prices) = conduct.markups(market), market.products[:2]
+    rows = {"markup": markup, "cost": prices - markup, "profit": markup * shares}
+    return Blocks(rows=rows | {"lerner": markup / prices, "slope": own_elasticities(market) * prices})
+
+
+def margins(base: Baseline, output: str, ownership: Any) -> Quantity:
+    """Each product's "markup", "cost", "profit" and "lerner" index, of which one is shown."""
+    base.require_prices("Costs and markups")
+    demand = base.demand(base.products(base.ownership(ownership)))
+    notes = profit_notes(base.design) if output == "profit" else []
+    found = base.quantity(Partial(_margins), demand, {output: base.by_product(output)}, notes)
+    return replace(found, review=lambda outputs: _review(base, outputs))
+
+
+def _review(base: Baseline, outputs: Outputs) -> list[Caution]:
+    supply, costs = base.design.spec.supply, base.layout.rows.unpad(outputs["cost"])
+    upward = base.layout.rows.unpad(outputs["slope"]) >= 0
+
+    def counted(caution: Caution, bad: NDArray[np.bool_]) -> list[Caution]:
+        if not bad.any():
+            return []
+        return [
+            Caution(caution.code, f"{bad.sum():,} of {len(bad):,} {caution}. See {places(base.table, bad)}.")
+        ]
+
+    notes = counted(_UPWARD, upward) + counted(_UNDEFINED, ~np.isfinite(costs))
+    if supply is not None and supply.form == "log":
+        notes += counted(_NO_LOGARITHM, costs <= 0)
+    else:
+        notes += counted(_NEGATIVE, costs < 0)
+    if supply is not None and supply.floor:
+        text = (
+            f"marginal costs are below the floor of {supply.floor:g}. It applies to the cost equation "
+            "alone: only unclipped costs make the observed prices an equilibrium"
+        )
+        notes += counted(Caution("costs-below-floor", text), costs < supply.floor)
+    return notes
+
+
+def profit_notes(design: Design) -> list[Caution]:
+    if design.supply is None or not design.supply.endogenous:
+        return []
+    return [
+        Caution(
+            "profits-not-variable",
+            "Marginal costs depend on quantity, so profits, which are markups times shares, are not variable "
+            "profits.",
+        )
+    ]
+
+
+def firms_in_markets(markets: Codes, firms: NDArray) -> Codes:
+    """(N,) a code for each firm in each market."""
+    return cross(markets, id_codes(pd.DataFrame({"firm_ids": firms}), "firm_ids")[0])
+
+
+def concentration(shares: Floats, markets: Codes, sellers: Codes) -> Floats:
+    """(T,) the HHI of inside sales, from 0 to 10,000."""
+    return (
+        1e4
+        * np.bincount(markets, shares * np.bincount(sellers, shares)[sellers])
+        / np.bincount(markets, shares) ** 2
+    )
+
+
+def hhi(design: Design, firm_ids: Any) -> pd.Series:
+    rows = Rows(design)
+    if (firms := rows.new_firms(firm_ids, rows.firms())) is None:
+        raise DataError("The HHI needs firms, and the products have no 'firm_ids'. Pass them as firm_ids.")
+    sellers = firms_in_markets(design.markets, firms)
+    return pd.Series(
+        concentration(design.products.shares, design.markets, sellers), design.products.market_ids, name="hhi"
+    )
+
+
+def passthrough(base: Baseline, market: Any, ownership: Any) -> Quantity:
+    base.require_prices("Pass-through rates")
+    base = base.only(market)
+    demand = base.demand(base.products(base.ownership(ownership)))
+    shown = {"passthrough": base.square("matrix", ("price of", "cost of"))}
+    return base.quantity(Partial(matrix, Partial(conduct.passthrough)), demand, shown)
+
+
+def _pressure(demand: Demand, values: Array, inverted: Outputs, margins: Outputs) -> Outputs:
+    def one(market: Market, costs: Blocks) -> Blocks:
+        pressure = conduct.pricing_pressure(market, costs.rows)
+        return Blocks(rows={"upp": pressure, "guppi": jnp.divide(pressure, market.products.prices)})
+
+    return demand.map(one, values, inverted["delta"], Blocks(rows=margins["cost"]))
+
+
+def upp(base: Baseline, firm_ids: Any, ownership: Any, relative: bool, observed: Any) -> Quantity:
+    if firm_ids is None and ownership is None:
+        raise ModelError("Pricing pressure comes from a change of ownership. Give new firm_ids or ownership.")
+    before, name = margins(base, "cost", observed), "guppi" if relative else "upp"
+    after = Rows(base.design).new_ownership(base.design.markets, firm_ids, ownership, observed)[1]
+    function = Partial(_pressure, base.demand(base.products(after)))
+    return Quantity(function, (base.delta, before), {name: base.by_product(name)})

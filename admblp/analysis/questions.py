@@ -1,0 +1,162 @@
+"""The post-estimation methods, written once for a fit, for draws and for a user's own function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from admblp.analysis import pricing as firms
+from admblp.analysis import substitution, welfare
+from admblp.analysis.baseline import Baseline
+from admblp.analysis.counterfactuals.counterfactual import counterfactual
+from admblp.analysis.counterfactuals.scenario import Changes
+from admblp.analysis.quantities import Quantity
+
+
+class Question:
+    """A quantity that is yet to be built on a baseline."""
+
+    def __init__(self, build: Callable[..., Quantity], *arguments: Any) -> None:
+        self.build, self.arguments = build, arguments
+
+    def __call__(self, base: Baseline) -> Quantity:
+        return self.build(base, *self.arguments)
+
+    @property
+    def parts(self) -> list[Any]:
+        """Every value among its arguments."""
+        return jax.tree.leaves([vars(part) if isinstance(part, Changes) else part for part in self.arguments])
+
+
+class Questions:
+    """What can be asked of an estimated model.
+
+    Values by product come in the order of the user's table, and money is per potential consumer. With
+    `se`, a method gives a table of estimates, delta-method standard errors and 95% intervals instead.
+    """
+
+    def _ask(self, question: Question, se: bool) -> Any:
+        raise NotImplementedError
+
+    def own_elasticities(self, name: str = "prices", *, absorbed: Any = None, se: bool = False) -> Any:
+        """The elasticity of each product's share to its own value of the column `name`.
+
+        `absorbed` gives mean tastes that fixed effects hide, as in `counterfactual`.
+        """
+        return self._ask(Question(substitution.own_elasticities, name, absorbed), se)
+
+    def elasticities(
+        self, market: Any, name: str = "prices", *, absorbed: Any = None, se: bool = False
+    ) -> Any:
+        """One market's elasticities: of each row's share to each column's value of `name`."""
+        return self._ask(Question(substitution.elasticities, market, name, absorbed), se)
+
+    def aggregate_elasticities(
+        self, name: str = "prices", *, factor: float = 0.0, absorbed: Any = None, se: bool = False
+    ) -> Any:
+        """The elasticity of each market's inside sales to a proportional rise in every product's `name`.
+
+        It is taken over a rise of `factor`, such as 0.1, or by default as a derivative.
+        """
+        return self._ask(Question(substitution.aggregate_elasticities, name, factor, absorbed), se)
+
+    def diversion(self, market: Any, *, removal: bool = False, se: bool = False) -> Any:
+        """Where the sales go that each row's product loses to a small price rise, or on its `removal`.
+
+        The last column is the outside good, and each row sums to one.
+        """
+        return self._ask(Question(substitution.diversion, market, removal), se)
+
+    def costs(self, *, ownership: Any = None, se: bool = False) -> Any:
+        """The marginal costs at which the observed prices are a Bertrand equilibrium.
+
+        `ownership` is as in `Supply`. Default: the supply side's, or else the column `firm_ids`.
+        """
+        return self._ask(Question(firms.margins, "cost", ownership), se)
+
+    def markups(self, *, relative: bool = False, ownership: Any = None, se: bool = False) -> Any:
+        """Price less marginal cost, p − c; if `relative`, the Lerner index (p − c) / p."""
+        return self._ask(Question(firms.margins, "lerner" if relative else "markup", ownership), se)
+
+    def profits(self, *, ownership: Any = None, se: bool = False) -> Any:
+        """Each product's markup times its share."""
+        return self._ask(Question(firms.margins, "profit", ownership), se)
+
+    def passthrough(self, market: Any, *, ownership: Any = None, se: bool = False) -> Any:
+        """How each row's price moves with each column's marginal cost, when costs do not follow quantity."""
+        return self._ask(Question(firms.passthrough, market, ownership), se)
+
+    def upp(
+        self,
+        firm_ids: Any = None,
+        *,
+        ownership: Any = None,
+        relative: bool = False,
+        observed_ownership: Any = None,
+        se: bool = False,
+    ) -> Any:
+        """Upward pricing pressure (Farrell and Shapiro 2010) from new owners, given as in `counterfactual`.
+
+        It is diversion to the newly owned products times their markups; if `relative`, over price (GUPPI).
+        """
+        return self._ask(Question(firms.upp, firm_ids, ownership, relative, observed_ownership), se)
+
+    def consumer_surplus(self, *, by: str | None = None, drop_upward: bool = False, se: bool = False) -> Any:
+        """Each market's expected surplus; with `by`, a column or expression of the agents, each group's mean.
+
+        Agents who like higher prices have no defined surplus. They are reported, and with `drop_upward`
+        counted as having none.
+        """
+        return self._ask(Question(welfare.consumer_surplus, by, drop_upward), se)
+
+    def counterfactual(
+        self,
+        *,
+        firm_ids: Any = None,
+        ownership: Any = None,
+        costs: Any = None,
+        cost_factor: Any = None,
+        cost_change: Any = None,
+        unit_tax: Any = None,
+        ad_valorem_tax: Any = None,
+        characteristics: Any = None,
+        xi_change: Any = None,
+        remove: Any = None,
+        add: Any = None,
+        prices: Any = None,
+        fixed_prices: Any = None,
+        absorbed: Any = None,
+        observed_ownership: Any = None,
+        by: str | None = None,
+        drop_upward: bool = False,
+        max_iterations: int = 1000,
+        se: bool = False,
+    ) -> Any:
+        """The equilibrium after any mix of changes, as a `Counterfactual`.
+
+        A value by product is one number, an array, a Series, a column's name or an expression over columns.
+
+        Args:
+            firm_ids: New owners by product, or `{old id: new id}`.
+            ownership: Profit weights between the new firms, or rows of ownership matrices, as in `Supply`.
+            costs: New marginal costs at the observed quantities; missing where they stay.
+            cost_factor: Multiplies marginal costs: 0.9 is a saving of 10%.
+            cost_change: Is then added to them.
+            unit_tax: A tax on each unit sold.
+            ad_valorem_tax: A tax rate. Consumers pay (the seller's price + `unit_tax`) × (1 + this).
+            characteristics: `{column: new values}`. Utility follows, and so do a supply side's costs.
+            xi_change: Is added to mean utility.
+            remove: The products to withdraw: true or false by product, or a list of product ids.
+            add: A table of new products with the model's columns and a starting price. They may have `xi`
+                or else a whole `mean_utility`, and `marginal_cost` or else, with a supply side, `omega`.
+            prices: Prices to impose; missing where firms choose.
+            fixed_prices: The products whose prices stay as they are, given as in `remove`. True holds all.
+            absorbed: Mean tastes that fixed effects hide: `{term: coefficient}`, or the table from
+                `absorbed_coefficients`. They are taken as known.
+            observed_ownership: The ownership that costs are inferred from, as in `costs`.
+            by, drop_upward: As in `consumer_surplus`.
+            max_iterations: The limit on each market's search for prices.
+            se: Whether to print standard errors. `tidy()` gives them either way.
+        """
+        given = {name: value for name, value in locals().items() if name not in ("self", "se")}
+        return self._ask(Question(counterfactual, Changes(**given)), se)

@@ -1,0 +1,1 @@
+"""Any quantity's uncertainty: by the delta method, or over draws."""

@@ -1,0 +1,173 @@
+"""A specification applied to tables: every array that estimation and its results need, checked."""
+
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from admblp.design.agents import Population, populate, read_agents
+from admblp.design.checks import column, id_codes, numeric
+from admblp.design.equations import Equation, PaddedEquation, read_equation
+from admblp.design.heterogeneity import read_heterogeneity
+from admblp.design.layout import Layout, arrange
+from admblp.design.ownership import Ownership, read_ownership
+from admblp.design.products import JOINER, ProductTable, read_products
+from admblp.design.specification import Specification
+from admblp.errors import DataError, ModelError, suggestion
+from admblp.files.names import id_key, id_keys
+from admblp.gmm.labels import squeeze
+from admblp.model.market import Agents, Economy, Params, Products
+from admblp.runtime.devices import Compute
+from admblp.runtime.trees import Codes
+
+
+class Design:
+    """N products in T markets, in the user's row order. Building it compiles nothing."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        products: Any,
+        agents: Any = None,
+        compute: Compute = Compute(),
+        population: Population | None = None,
+    ) -> None:
+        """With a saved `population`, both tables were read before: `products` is a `ProductTable`."""
+        self.spec, self.compute = spec, compute
+        self.products: ProductTable = read_products(products, spec) if population is None else products
+        self.table, self.markets = self.products.table, self.products.markets
+        self.agent_table = read_agents(agents, spec) if population is None else agents
+        self.heterogeneity = read_heterogeneity(spec, self.table, self.agent_table)
+        self.population = population or populate(
+            self.agent_table, self.products, self.heterogeneity, spec.integration
+        )
+        self.nests: Any
+        self.nests, self.nest_ids = id_codes(self.table, spec.nests) if spec.nests else (None, pd.Index([]))
+        self.demand = read_equation(
+            self.table, "demand", spec.linear, spec.instruments, spec.absorb, self.endogenous_columns()
+        )
+        self.price_columns = self.spellings("prices")
+        self.priced = self.demand.formula.only(self.demand.formula.using(self.table, self.price_columns))
+        self.has_prices = bool(
+            self.priced.names or self.heterogeneity.terms.using(self.table, self.price_columns)
+        )
+        self.supply = self._supply()
+        ownership = read_ownership(self.table, self.markets, spec.supply.ownership) if spec.supply else None
+        self._products = self.product_arrays(self.table, self.products.shares, self.nests, ownership)
+        self.notes = self.products.notes + self.population.notes
+
+    def spellings(self, name: str) -> set[str]:
+        """The table's columns that hold this variable: a default column is there under two names."""
+        found = str(column(self.table, name).name) if name != "prices" or name in self.table else name
+        pairs = [{default, source} for default, source in self.products.sources.items()]
+        return {found}.union(*(pair for pair in pairs if found in pair))
+
+    def endogenous_columns(self) -> set[str]:
+        given = ["prices"] if self.spec.endogenous is None else self.spec.endogenous
+        names = filter(None, re.split(r"\s*[+,]\s*", given.strip())) if isinstance(given, str) else given
+        return set().union(*map(self.spellings, names))
+
+    def _supply(self) -> Equation | None:
+        if (supply := self.spec.supply) is None:
+            return None
+        if not self.has_prices:
+            raise ModelError(
+                "Supply needs demand to depend on prices. Use them in `linear` or `interactions`."
+            )
+        endogenous = self.spellings("shares") | (
+            self.spellings(supply.quantity) if supply.quantity else set()
+        )
+        return read_equation(
+            self.table, "supply", supply.costs, supply.instruments, supply.absorb, endogenous
+        )
+
+    @property
+    def rho_labels(self) -> list[str]:
+        if self.spec.rho_by_nest:
+            return [f"rho[{squeeze(key)}]" for key in id_keys(self.nest_ids.to_series())]
+        return ["rho"] * (self.nests is not None)
+
+    @property
+    def nonlinear_labels(self) -> list[str]:
+        return self.heterogeneity.labels + self.rho_labels
+
+    @property
+    def linear_labels(self) -> list[str]:
+        costs = self.supply.formula.names if self.supply else []
+        return [f"beta[{name}]" for name in self.demand.formula.names] + [f"gamma[{name}]" for name in costs]
+
+    @property
+    def labels(self) -> list[str]:
+        return self.nonlinear_labels + self.linear_labels
+
+    @property
+    def extent(self) -> str:
+        """The size of the data, in words."""
+        return f"{len(self.table):,} observations in {len(self.products.market_ids):,} markets"
+
+    def params(self, values: Mapping[str, Any]) -> Params:
+        """The model's parameters from values by label, which may be traced."""
+        rho = self.rho_labels * (1 if self.spec.rho_by_nest else len(self.nest_ids))
+        groups = (self.heterogeneity.labels, rho, [f"beta[{name}]" for name in self.priced.names])
+        return Params(*(jnp.array([values[label] for label in labels], dtype=float) for labels in groups))
+
+    def market_code(self, market: Any) -> int:
+        """The code of the market with this id, or with this tuple of ids."""
+        key = JOINER.join(map(id_key, market)) if isinstance(market, tuple | list) else id_key(market)
+        keys = id_keys(self.products.market_ids.to_series()).tolist()
+        if key not in keys:
+            raise DataError(f"There is no market {market!r}. {suggestion(key, keys)}")
+        return keys.index(key)
+
+    def product_arrays(
+        self, table: pd.DataFrame, shares: Any, nests: Any, ownership: Ownership | None
+    ) -> Products:
+        """The model's view of any table of products with this design's columns, before padding."""
+        prices: Any = numeric(table, "prices") if self.has_prices else np.ones(len(table))
+        random, priced = (
+            terms.terms(table, self.price_columns) for terms in (self.heterogeneity.terms, self.priced)
+        )
+        owners: Any = ownership or ()
+        return Products(shares, prices, random, priced, nests, *owners)
+
+    def assemble(self, products: Products, markets: Codes, people: Population) -> tuple[Layout, Economy]:
+        """Pad products (N,) in these `markets` (N,), and their agents, and put them on the devices."""
+        layout = arrange(
+            markets, len(people.weights) if people.markets is None else people.markets, self.compute
+        )
+        padded = jax.tree.map(lambda leaf: layout.rows.pad(leaf, None), products)
+        arrays: Any = (people.weights, people.traits)
+        agents = Agents(*(arrays if layout.agents is None else map(layout.agents.pad, arrays)))
+        firms = 0 if products.firms is None else int(products.firms.max()) + 1
+        if products.stakes is None:
+            # Rounded up so that similar data sets share a compilation.
+            firms = -(-firms // 16) * 16
+        padded = padded._replace(shares=layout.rows.pad(products.shares))
+        economy = Economy(
+            padded, agents, layout.plan, self.heterogeneity.tastes, layout.agents is None, firms
+        )
+        return layout, layout.plan.place(economy)
+
+    @cached_property
+    def _assembled(self) -> tuple[Layout, Economy]:
+        return self.assemble(self._products, self.markets, self.population)
+
+    @property
+    def layout(self) -> Layout:
+        return self._assembled[0]
+
+    @property
+    def economy(self) -> Economy:
+        """All markets. It has ownership only if the model has a supply side."""
+        return self._assembled[1]
+
+    @cached_property
+    def equations(self) -> tuple[PaddedEquation, ...]:
+        """Demand's equation, and then supply's if there is one, on the devices."""
+        sides = [side.padded(self.layout.rows) for side in (self.demand, self.supply) if side]
+        return self.layout.plan.place(tuple(sides))

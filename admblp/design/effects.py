@@ -1,0 +1,116 @@
+"""Absorbing any number of fixed effects, by one algorithm in NumPy and in JAX."""
+
+import ast
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from admblp.design.checks import cross, id_codes
+from admblp.design.formulas.formula import Factor, evaluate, parse_terms
+from admblp.errors import ModelError
+from admblp.runtime.trees import Codes, Floats
+
+TOLERANCE = 1e-14
+MAX_ITERATIONS = 20_000
+
+
+def effect_codes(absorb: str | None, table: pd.DataFrame) -> list[Codes]:
+    """The groups (N,) of each effect in a formula such as "product_ids + city:quarter"."""
+
+    def codes(factor: Factor) -> Codes:
+        tree = factor.expression.tree
+        if isinstance(tree, ast.Name):
+            return id_codes(table, tree.id)[0]
+        return pd.factorize(evaluate(factor.expression, table))[0]
+
+    terms = parse_terms(absorb or "", False, "absorb")
+    return [functools.reduce(cross, map(codes, term)) for term in terms if term]
+
+
+def _residual(
+    values: Any, groups: Sequence[tuple[Any, Any]], total: Callable, loop: Callable, xp: Any
+) -> Any:
+    """(N,) less its projection on the effects; NaN if conjugate gradients do not converge.
+
+    `groups` holds each effect's codes (N,) and the reciprocals of its groups' sizes.
+    """
+
+    def means(rest: Any, groups: Sequence[tuple[Any, Any]]) -> tuple[Any, Any]:
+        """The sum of each row's group means, and the sum of squares that they explain."""
+        sums = [total(rest, codes, len(shares)) for codes, shares in groups]
+        pairs = list(zip(sums, groups, strict=True))
+        return sum((s * shares)[codes] for s, (codes, shares) in pairs), sum(s**2 @ g[1] for s, g in pairs)
+
+    if len(groups) == 1:
+        return values - means(values, groups)[0]
+    limit = TOLERANCE**2 * (values @ values)
+
+    def advance(state: tuple) -> tuple:
+        rest, direction, explained, count = state
+        rest = rest - explained / (direction @ direction) * direction
+        gradient, remaining = means(rest, groups)
+        return rest, gradient + remaining / explained * direction, remaining, count + 1
+
+    first = (values, *means(values, groups), 0)
+    rest, _, explained, _ = loop(
+        lambda state: (state[2] > limit) & (state[3] < MAX_ITERATIONS), advance, first
+    )
+    return xp.where(explained <= limit, rest, xp.nan)
+
+
+def _loop(unfinished: Callable, advance: Callable, state: tuple) -> tuple:
+    while unfinished(state):
+        state = advance(state)
+    return state
+
+
+def demean(values: Floats, effects: Sequence[Codes]) -> Floats:
+    """(N,) or (N, K) with the effects, each given by its codes (N,), absorbed. It compiles nothing."""
+    if not effects:
+        return values
+    groups = [(codes, 1 / np.bincount(codes)) for codes in effects]
+    columns = np.array(values.reshape(len(values), -1).T, order="C")
+    for row in columns:
+        row[:] = _residual(row - row.mean(), groups, lambda x, codes, _: np.bincount(codes, x), _loop, np)
+    if np.isnan(columns).any():
+        raise ModelError(
+            f"Absorbing the fixed effects did not converge in {MAX_ITERATIONS:,} iterations: few rows "
+            "connect their groups. Absorb fewer effects, or put the smallest in `linear` as C(column)."
+        )
+    return columns.T.reshape(values.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Effects:
+    """Fixed effects over padded rows, which are in a last group of their own with no size."""
+
+    groups: tuple[tuple[Array, Array], ...]
+
+    @classmethod
+    def build(cls, effects: Sequence[Codes], pad: Callable[..., Any]) -> "Effects":
+        groups: Any = [
+            (pad(codes.astype(np.int32), int(codes.max()) + 1), np.append(1 / np.bincount(codes), 0.0))
+            for codes in effects
+        ]
+        return cls(tuple(groups))
+
+    def demean(self, values: Array) -> Array:
+        """(rows,) with the effects absorbed. It is zero on padding if `values` is."""
+        if not self.groups:
+            return values
+
+        def project(_: Any, vector: Array) -> Array:
+            return _residual(vector, self.groups, jax.ops.segment_sum, lax.while_loop, jnp)
+
+        if len(self.groups) == 1:
+            return project(None, values)
+        # A projection is linear and symmetric, so it is its own derivative in either mode.
+        return lax.custom_linear_solve(lambda vector: vector, values, project, symmetric=True)

@@ -1,0 +1,1 @@
+"""A user's formulas and expressions, read and evaluated without running them."""

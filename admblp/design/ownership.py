@@ -1,0 +1,79 @@
+"""Who owns which products, and whose profits they care about."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from admblp.design.checks import cross, id_codes, places
+from admblp.design.layout import ranks
+from admblp.errors import DataError, ModelError, suggestion
+from admblp.files.names import id_key, id_keys
+from admblp.runtime.trees import Codes, Floats
+
+
+class Ownership(NamedTuple):
+    """The `firms` and `stakes` of `model.Products`, in the user's row order."""
+
+    firms: Codes  # (N,) codes within each market
+    stakes: Floats | None  # (N, F)
+
+
+def read_ownership(table: pd.DataFrame, markets: Codes, ownership: Any = None) -> Ownership:
+    """Ownership from a column's name, profit weights between firms, or rows of ownership matrices."""
+    if not isinstance(ownership, str | Mapping | pd.DataFrame | None):
+        return _from_rows(table, markets, ownership)
+    codes, ids = id_codes(table, ownership if isinstance(ownership, str) else "firm_ids")
+    present = cross(markets, codes)
+    first = np.unique(present, return_index=True)[1]
+    local = ranks(markets[first])
+    if isinstance(ownership, str | None):
+        return Ownership(local[present], None)
+    # The last column, of zeros, stands for the slots that a market does not fill.
+    weights = np.column_stack([_profit_weights(ownership, ids), np.zeros(len(ids))])
+    slots = np.full((markets.max() + 1, local.max() + 1), -1)
+    slots[markets[first], local] = codes[first]
+    return Ownership(local[present], weights[codes[:, None], slots[markets]])
+
+
+def _profit_weights(given: Mapping | pd.DataFrame, ids: pd.Index) -> Floats:
+    """(firms, firms) the weight of each column's profit to each row's firm."""
+    if isinstance(given, pd.DataFrame):
+        given = {(row, other): value for row, values in given.iterrows() for other, value in values.items()}
+    position = {key: k for k, key in enumerate(id_keys(ids.to_series()).tolist())}
+    weights = np.eye(len(ids))
+    for pair, weight in given.items():
+        if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(weight, int | float | np.number)):
+            raise ModelError(
+                f"Profit weights are written {{(firm, other): weight}}, not {{{pair!r}: {weight!r}}}."
+            )
+        for firm in pair:
+            if id_key(firm) not in position:
+                raise ModelError(f"ownership names the unknown firm {firm!r}. {suggestion(firm, position)}")
+        weights[position[id_key(pair[0])], position[id_key(pair[1])]] = weight
+    if not np.isfinite(weights).all() or (np.diag(weights) <= 0).any():
+        raise ModelError(
+            "Profit weights must be finite, and positive on each firm's own profit. Correct them."
+        )
+    return weights
+
+
+def _from_rows(table: pd.DataFrame, markets: Codes, given: Any) -> Ownership:
+    sizes, own = np.bincount(markets), ranks(markets)
+    try:
+        rows = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        rows = np.empty(0)
+    if rows.ndim != 2 or len(rows) != len(table) or rows.shape[1] < sizes.max():
+        raise ModelError(
+            f"ownership must be a column's name, profit weights by pair of firms, or an array of shape "
+            f"({len(table)}, {sizes.max()}) with each product's row of its market's matrix; not {rows.shape}."
+        )
+    stakes = np.where(np.arange(sizes.max()) < sizes[markets][:, None], rows[:, : sizes.max()], 0.0)
+    if (bad := ~np.isfinite(stakes).all(axis=1) | ~(stakes[np.arange(len(own)), own] > 0)).any():
+        raise DataError(
+            f"ownership is missing, or gives a product's own profit no weight, in {places(table, bad)}. Its "
+            "columns must follow the order of each market's rows."
+        )
+    return Ownership(own, stakes)

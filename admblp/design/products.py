@@ -1,0 +1,174 @@
+"""The product table under its default column names, with checked ids and shares."""
+
+import functools
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from admblp.design.checks import column, cross, id_codes, numeric, places
+from admblp.design.formulas.formula import parse_terms
+from admblp.design.specification import DEFAULT_COLUMNS, Specification
+from admblp.display.cautions import Caution, warn
+from admblp.errors import DataError, listing
+from admblp.files.names import find_column, id_keys
+from admblp.files.reading import read_table
+from admblp.runtime.trees import Codes, Floats
+
+# Joins the ids of a market that several columns define.
+JOINER = " / "
+
+
+class ProductTable(NamedTuple):
+    """N products in T markets, in the user's order."""
+
+    table: pd.DataFrame  # the user's columns, and the default names beside them
+    sources: dict[str, str]  # the user's name for each default column
+    markets: Codes  # (N,)
+    market_ids: pd.Index  # (T,)
+    shares: Floats  # (N,)
+    kept: NDArray[np.bool_]  # over the user's rows: false where a zero share was dropped
+    notes: list[Caution]
+
+
+def id_names(spec: Specification) -> list[str]:
+    """The columns that the model uses as ids, which files must not parse as numbers."""
+    supply, names = spec.supply, [spec.nests]
+    for default, given in spec.columns.items():
+        if default.endswith("_ids"):
+            names += [given] if isinstance(given, str) else list(given)
+    for formula in (spec.absorb, supply and supply.absorb):
+        terms = parse_terms(formula or "", False, "absorb")
+        names += [factor.expression.source for term in terms for factor in term]
+    return [name for name in [*names, supply and supply.ownership] if isinstance(name, str)]
+
+
+def with_default_names(
+    table: pd.DataFrame, columns: Mapping[str, Any], name: str
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """A copy of the table that also holds its columns under their default names, and where each came from."""
+    if table.columns.has_duplicates:
+        repeated = listing(table.columns[table.columns.duplicated()].unique())
+        raise DataError(f"The {name} have more than one column called {repeated}. Rename or drop the copies.")
+    if not len(table):
+        raise DataError(f"The {name} table has no rows. Check the filter or the file that it came from.")
+    table, sources, added = table.copy().rename(columns=str), {}, {}
+    for default in dict.fromkeys([*DEFAULT_COLUMNS, *columns]):
+        given = columns.get(default)
+        if given is not None and not isinstance(given, str):
+            added[default] = _joined(table, list(given), name)
+        elif found := (column(table, given, name).name if given else find_column(table.columns, default)):
+            sources[default], added[default] = str(found), table[found].array
+    return table.assign(**added), sources
+
+
+def _joined(table: pd.DataFrame, names: list[str], name: str) -> NDArray:
+    parts = [id_codes(table, wanted, name) for wanted in names]
+    codes = functools.reduce(cross, [part for part, _ in parts])
+    first = np.unique(codes, return_index=True)[1]
+    keys = zip(*(id_keys(ids.to_series())[part[first]] for part, ids in parts), strict=True)
+    joined = np.array([JOINER.join(key) for key in keys], dtype=object)
+    if len(set(joined)) < len(joined):
+        raise DataError(f"The ids in {listing(names)} contain '{JOINER}', which joins them. Replace it.")
+    return joined[codes]
+
+
+def numbered(table: pd.DataFrame, stem: str) -> list[str]:
+    """The columns `stem0`, `stem1`, ... that a table has, in the order of their numbers."""
+    pattern = re.compile(stem.replace("_", "[ _]*") + r"[ _]*(\d*)", re.IGNORECASE)
+    found = [(int(match[1] or 0), name) for name in table.columns if (match := pattern.fullmatch(name))]
+    return [name for _, name in sorted(found)]
+
+
+def read_products(source: Any, spec: Specification) -> ProductTable:
+    """Read and check the products."""
+    columns = {key: given for key, given in spec.columns.items() if not key.startswith(("weights", "nodes"))}
+    table, sources = with_default_names(read_table(source, labels=id_names(spec)), columns, "products")
+    _require(table, "market_ids", "Name the column or columns that define markets, as in")
+    markets, market_ids = id_codes(table, "market_ids")
+    if spec.market_size is not None or ("shares" not in table and "market_size" in table):
+        table["shares"] = _from_quantities(table, spec.market_size, markets)
+        sources["shares"] = "shares"
+    _require(
+        table, "shares", "For quantities, give `market_size`. If shares have another name, say so, as in"
+    )
+    shares, notes = numeric(table, sources["shares"]), []
+    kept = shares != 0 if spec.zero_shares == "drop" else np.ones(len(shares), dtype=bool)
+    if kept.any() and not kept.all():
+        notes.append(
+            Caution(
+                "zero-shares-dropped",
+                f"Dropped {np.sum(~kept):,} of {len(kept):,} rows with zero shares: {places(table, ~kept)}. "
+                "Those are the products with the lowest unobserved quality, so the estimates may suffer from "
+                "selection bias.",
+            )
+        )
+        warn(notes)
+        table, shares = table[kept], shares[kept]
+        markets, market_ids = id_codes(table, "market_ids")
+    _check_shares(table, sources["shares"], shares, markets, market_ids)
+    if "product_ids" in table:
+        pairs = cross(markets, id_codes(table, "product_ids")[0])
+        if (repeated := np.bincount(pairs)[pairs] > 1).any():
+            raise DataError(
+                f"Duplicate rows: products {listing(table['product_ids'][repeated].unique())} appear more "
+                f"than once in a market, in {places(table, repeated)}. Remove or add up the copies, or "
+                "define markets by more columns, as in columns={'market_ids': ['country', 'year']}."
+            )
+    return ProductTable(table, sources, markets, market_ids, shares, kept, notes)
+
+
+def _require(table: pd.DataFrame, default: str, remedy: str) -> None:
+    try:
+        column(table, default)
+    except DataError as error:
+        raise DataError(f"{error} {remedy} columns={{'{default}': 'name'}}.") from None
+
+
+def _from_quantities(table: pd.DataFrame, market_size: str | float | None, markets: Codes) -> Floats:
+    _require(table, "quantities", "A market size needs quantities; name them, as in")
+    if isinstance(market_size, str | None):
+        sizes = numeric(table, market_size or "market_size")
+    else:
+        sizes = np.full(len(table), float(market_size))
+    typical = (np.bincount(markets, sizes) / np.bincount(markets))[markets]
+    if (bad := ~(sizes > 0) | ~np.isclose(sizes, typical, rtol=1e-9, atol=0)).any():
+        raise DataError(
+            "The market size must be positive and the same within a market, and is not in "
+            f"{places(table, bad)}. Give the number of potential purchases in each market."
+        )
+    return numeric(table, "quantities") / sizes
+
+
+def _check_shares(
+    table: pd.DataFrame, name: str, shares: Floats, markets: Codes, market_ids: pd.Index
+) -> None:
+    if (shares < 0).any():
+        raise DataError(
+            f"'{name}' is negative in {places(table, shares < 0)}. Shares must be positive: correct them."
+        )
+    if (shares == 0).any():
+        raise DataError(
+            f"'{name}' is zero in {places(table, shares == 0)}, and the model never predicts a zero share. "
+            "Aggregate products or markets, or pass zero_shares='drop', which risks selection bias."
+        )
+    totals = np.bincount(markets, shares)
+    if not (full := totals >= 1 - 1e-12).any():
+        return
+    if np.allclose(totals[full], 1, atol=1e-3):
+        cause = "They leave no outside good: divide sales by the potential market, not by total sales."
+    elif np.allclose(totals, 100, atol=0.1):
+        cause = "They look like percentages with no outside good: divide sales by the potential market."
+    elif totals.max() < 100 and full.mean() > 0.5:
+        cause = "They look like percentages: divide them by 100. If they are not, enlarge the market size."
+    else:
+        cause = (
+            "The outside good needs a share too: enlarge the market size, or look for repeated or total rows."
+        )
+    raise DataError(
+        f"'{name}' sum to one or more (up to {totals.max():.4g}) in markets {listing(market_ids[full])}. "
+        f"{cause}"
+    )

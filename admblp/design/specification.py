@@ -1,0 +1,93 @@
+"""A model as the user wrote it: names and formulas, with no data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from admblp.design.nodes import Integration
+from admblp.errors import ModelError, require_choice
+from admblp.model.inversion import Inversion
+from admblp.model.tastes import DISTRIBUTIONS
+
+DEFAULT_COLUMNS = (
+    "market_ids",
+    "product_ids",
+    "firm_ids",
+    "shares",
+    "prices",
+    "quantities",
+    "market_size",
+    "weights",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """Bertrand pricing, with marginal costs that are estimated jointly with demand.
+
+    Attributes:
+        costs: The formula for marginal cost, or its logarithm. Terms that use `shares` are endogenous,
+            and follow the shares in counterfactuals.
+        form: "linear" or "log".
+        instruments: The formula of excluded instruments. Default: the `supply_instruments*` columns.
+        absorb: Fixed effects in costs.
+        ownership: Who sets prices: a column of firm ids; profit weights `{(firm, other): weight}` or a table
+            of them, firms by firms; or an array with each product's row of its market's ownership matrix.
+        floor: The lowest marginal cost. Lower ones are raised to it, and counted.
+        quantity: A column that is proportional to shares, which is then treated as `shares` is.
+    """
+
+    costs: str = "1"
+    form: str = "linear"
+    instruments: str | None = None
+    absorb: str | None = None
+    ownership: Any = None
+    floor: float | None = None
+    quantity: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("form of costs", self.form, ["linear", "log"])
+        if self.floor is not None and (not isinstance(self.floor, int | float) or self.floor != self.floor):
+            raise ModelError(f"The cost floor must be a number, not {self.floor!r}.")
+        if self.floor is not None and self.form == "log" and self.floor <= 0:
+            raise ModelError(f"Log costs need a floor above zero, not {self.floor}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The arguments of `Problem`, other than its tables."""
+
+    linear: str = "1 + prices"
+    random: str | None = None
+    interactions: Mapping[str, str] = field(default_factory=dict)
+    correlated: bool = False
+    distributions: Mapping[str, str] = field(default_factory=dict)
+    nests: str | None = None
+    rho_by_nest: bool = False
+    absorb: str | None = None
+    instruments: str | None = None
+    endogenous: str | Sequence[str] | None = None
+    integration: Integration = field(default_factory=Integration)
+    supply: Supply | None = None
+    inversion: Inversion = field(default_factory=Inversion)
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    market_size: str | float | None = None
+    zero_shares: str = "error"
+
+    def __post_init__(self) -> None:
+        kinds: dict[str, Any] = {"interactions": Mapping, "distributions": Mapping, "columns": Mapping}
+        kinds |= {"integration": Integration, "inversion": Inversion, "supply": Supply, "nests": str}
+        for name, kind in kinds.items():
+            if not isinstance(value := getattr(self, name), kind | None):
+                wanted = {Mapping: "a dict", str: "a column's name"}.get(
+                    kind, f"an admblp.{kind.__name__}(...)"
+                )
+                raise ModelError(f"{name} must be {wanted}, not {type(value).__name__}.")
+        for name in self.columns:
+            if not name.startswith(("nodes", "demand_instruments", "supply_instruments")):
+                require_choice("default column in `columns`:", name, DEFAULT_COLUMNS)
+        for distribution in self.distributions.values():
+            require_choice("distribution", distribution, DISTRIBUTIONS)
+        require_choice("zero_shares", self.zero_shares, ["error", "drop"])
+        if self.rho_by_nest and self.nests is None:
+            raise ModelError("rho_by_nest needs nests. Name their column in `nests`.")

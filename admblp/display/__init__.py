@@ -1,0 +1,1 @@
+"""How a result shows itself: its warnings, and its summary as text or HTML."""

@@ -1,0 +1,1 @@
+"""FRAC, the approximate estimator of Salanié and Wolak (2019)."""

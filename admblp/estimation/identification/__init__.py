@@ -1,0 +1,1 @@
+"""Instruments: how strong they are, tests that hold if they are weak, and optimal ones."""

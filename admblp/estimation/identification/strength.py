@@ -1,0 +1,122 @@
+"""How strongly the instruments move what the parameters multiply."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from admblp.design.checks import numeric
+from admblp.design.design import Design
+from admblp.design.effects import demean
+from admblp.design.equations import Equation
+from admblp.display.cautions import Caution
+from admblp.errors import listing
+from admblp.gmm.labels import label_index
+from admblp.gmm.objectives import Point
+from admblp.gmm.search.least_squares import column_norms
+from admblp.gmm.search.space import Space
+from admblp.runtime.trees import Codes, Floats
+
+TITLE = "Strength of the instruments: first stages"
+# The rule of thumb of Staiger and Stock (1997).
+WEAK = 10.0
+
+
+def first_stages(
+    side: Equation, columns: Mapping[str, Floats], clusters: Codes | None = None
+) -> pd.DataFrame:
+    """For each endogenous column (N,) of an equation, the strength of its excluded instruments.
+
+    "F" is the classical statistic. "effective F" (Montiel Olea and Pflueger 2013) allows for
+    heteroskedasticity and clusters. "conditional F" is the effective F of what the other columns cannot
+    account for (Sanderson and Windmeijer 2016): several parameters cannot share one instrument.
+    """
+    raw = np.array(list(columns.values())).T
+    x, (count, size) = demean(raw, side.effects), side.z.shape
+    included = len(side.formula.names) - len(side.endogenous)
+    # With the included instruments first, the rest of an orthonormal basis spans what the excluded ones add.
+    order, excluded = np.roll(np.arange(size), included), size - included
+    whitener = np.empty((size, size))
+    whitener[order] = np.linalg.inv(np.linalg.cholesky((side.z.T @ side.z)[np.ix_(order, order)])).T
+    basis = side.z @ whitener
+    scores = basis.T @ x
+    errors, basis, scores = x - basis @ scores, basis[:, included:], scores[included:]
+    explained, unexplained = np.sum(scores**2, axis=0), np.sum(errors**2, axis=0)
+    # What the effects and the included instruments leave of a column may be only rounding error.
+    varies = explained + unexplained > 1e-18 * np.sum(raw**2, axis=0)
+    scores = scores * varies
+    spare = max(count - size - sum(int(codes.max()) for codes in side.effects) - bool(side.effects), 1)
+    leverage = np.einsum("nm,nm->n", basis, basis)
+
+    def effective(scores: Floats, errors: Floats) -> Floats:
+        if clusters is None:
+            noise = leverage @ errors**2
+        else:
+            noise = np.array(
+                [sum(np.sum(np.bincount(clusters, z * u) ** 2) for z in basis.T) for u in errors.T]
+            )
+        return np.sum(scores**2, axis=0) / np.maximum(noise * count / spare, 1e-300)
+
+    norms, width = column_norms(scores), len(columns)
+    mixes = np.eye(width)
+    for k in range(width):
+        others = np.arange(width) != k
+        fitted = np.linalg.lstsq((scores / norms)[:, others], scores[:, k], rcond=1e-10)[0]
+        mixes[others, k] = -fitted / norms[others]
+    left = excluded - int(varies.sum()) + 1
+    with np.errstate(over="ignore"):
+        table = {
+            "partial R²": varies * explained / np.maximum(explained + unexplained, 1e-300),
+            "F": varies * explained / max(excluded, 1) / np.maximum(unexplained / spare, 1e-300),
+            "effective F": effective(scores, errors),
+            "conditional F": effective(scores @ mixes, errors @ mixes)
+            * (excluded / left if left > 0 else 0.0),
+        }
+    return pd.DataFrame(table, label_index(columns))
+
+
+def instrument_strength(
+    design: Design, point: Point, space: Space, clusters: Codes | None, further: bool
+) -> tuple[dict[str, pd.DataFrame], list[Caution]]:
+    """A fit's table of first stages, by its title, and a warning if some are weak.
+
+    A nonlinear parameter's column is ∂δ/∂θ, which a search in reverse mode does not have. `further` says
+    whether the fit has moments beyond those of demand and supply.
+    """
+    fixed = [label for label, free in zip(space.labels, space.free, strict=True) if not free]
+    columns, tables = _endogenous(design.demand, "beta", fixed), []
+    if point.slopes.solution is not None:
+        nonlinear = [label for label in design.nonlinear_labels if label not in fixed]
+        slopes = design.layout.rows.unpad(point.slopes.solution)
+        columns |= {label: slopes[:, space.labels.index(label)] for label in nonlinear}
+    if design.has_prices and not design.priced.names:
+        # Price has no coefficient of its own, so it competes with no other column.
+        prices = first_stages(design.demand, {"prices": numeric(design.table, "prices")}, clusters)
+        tables.append(prices.assign(**{"conditional F": np.nan}))
+    if columns:
+        tables.append(first_stages(design.demand, columns, clusters))
+    if design.supply and (costs := _endogenous(design.supply, "gamma", fixed)):
+        tables.append(first_stages(design.supply, costs, clusters))
+    if not tables:
+        return {}, []
+    table = pd.concat(tables)
+    table.index = label_index(table.index)
+    weak = table["conditional F"][table["conditional F"] < WEAK].sort_values()
+    if weak.empty:
+        return {TITLE: table}, []
+    others = " and ".join(["the supply side"] * bool(design.supply) + ["the further moments"] * further)
+    return {TITLE: table}, [
+        Caution(
+            "weak-instruments",
+            f"The instruments are weak for {listing(weak.index)}: the conditional first-stage F is below "
+            f"{WEAK:g}"
+            + (f" (it leaves out what is learnt from {others})" if others else "")
+            + ". Estimates may be biased and their intervals too narrow. The S-test holds however weak "
+            "they are: use `problem.s_test` and `problem.s_set`, or try `problem.optimal_instruments(fit)`.",
+        )
+    ]
+
+
+def _endogenous(side: Equation, stem: str, fixed: Sequence[str]) -> dict[str, Floats]:
+    columns = {f"{stem}[{name}]": side.x[:, side.formula.names.index(name)] for name in side.endogenous}
+    return {label: values for label, values in columns.items() if label not in fixed}

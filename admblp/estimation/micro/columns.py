@@ -1,0 +1,236 @@
+"""The columns behind a survey's expressions: whose they are, and their values.
+
+Every largest part of an expression that concerns one side alone is computed once, as an input. What is
+left is a formula over inputs: `a0, ...` of the agent, `f0, ...` of the first choice, `s0, ...` of the second.
+"""
+
+import ast
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from admblp.design.agents import Population
+from admblp.design.checks import column
+from admblp.design.formulas.expressions import Expression, parse
+from admblp.display.cautions import Caution, warn
+from admblp.errors import DataError, ModelError, suggestion
+from admblp.files.names import find_column, id_key, id_keys
+from admblp.runtime.trees import Codes, Floats
+
+OWNERS = {"agent": "a", "first": "f", "market": "f", "second": "s"}
+CODED = "#"  # ends the name of a column that is compared as ids
+
+
+class Columns:
+    """Inputs for R agents, and for N products followed by the outside goods of their T markets."""
+
+    def __init__(
+        self, products: pd.DataFrame, markets: Codes, agents: pd.DataFrame | None, people: Population
+    ) -> None:
+        self.products, self.markets, self.people = products, markets, people
+        self.agents = None if agents is None or people.rows is None else agents.iloc[people.rows]
+        self.inputs: dict[str, Floats] = {}  # (R,) or (N + T,)
+        self._unused = [] if agents is None or self.agents is not None else list(agents.columns)
+        self._firsts = np.unique(markets, return_index=True)[1]
+        self._names: dict[str, str] = {}
+        self._codes: dict[str, int] = {}
+
+    def formula(self, source: str, where: str, selects: bool = False) -> Expression:
+        """An expression as a formula over inputs. One that `selects` says who is counted."""
+        expression = parse(source, where)
+        for name in expression.names if selects else ():
+            if self._qualified(name, where) == f"first.{name}" and self._describes_markets(name):
+                warn(
+                    [
+                        Caution(
+                            "market-column-in-survey",
+                            f"'{name}' in {where} is the same for all the products of a market, but 0 for "
+                            f"its outside good. Write market.{name} to count those who buy nothing too, or "
+                            f"first.{name} to keep it so.",
+                        )
+                    ]
+                )
+        return Expression.of(self._reduce(self._resolve(expression.tree, where), where))
+
+    def _describes_markets(self, name: str) -> bool:
+        if name == "inside" or len(self._firsts) == len(self.markets):
+            return False
+        codes = pd.factorize(self.products[name])[0]
+        return bool((codes == codes[self._firsts][self.markets]).all())
+
+    def by_market(self) -> Iterator[tuple[Any, dict[str, Floats]]]:
+        """Each market's id, and its inputs along the axes (first, second, agent), the outside good last."""
+        count, people = len(self.markets), self.people.markets
+        groups = np.split(np.argsort(self.markets, kind="stable"), np.cumsum(np.bincount(self.markets))[:-1])
+        for code, rows in enumerate(groups):
+            options = np.append(rows, count + code)
+            own = slice(None) if people is None else slice(*np.searchsorted(people, [code, code + 1]))
+            picks = {"f": (options, None, None), "s": (None, options, None), "a": (None, None, own)}
+            inputs = {name: values[picks[name[0]]] for name, values in self.inputs.items()}
+            yield self.products["market_ids"].iloc[rows[0]], inputs
+
+    def _qualified(self, name: str, where: str) -> str:
+        """A name as `owner.column`."""
+        agents = [] if self.agents is None else list(self.agents.columns)
+        products = [*self.products.columns, "inside"]
+        owner, _, rest = name.partition(".")
+        if owner in OWNERS and rest:
+            tables = {owner: agents if owner == "agent" else products}
+        elif name == "market_ids":
+            return "market.market_ids"
+        else:
+            tables, rest = {"agent": agents, "first": products}, name
+        found = [f"{owner}.{rest}" for owner, known in tables.items() if rest in known] or [
+            f"{owner}.{match}" for owner, known in tables.items() if (match := find_column(known, rest))
+        ]
+        if len(found) > 1:
+            raise ModelError(
+                f"'{name}' in {where} is a column of both the agents and the products. Write {found[0]} or "
+                f"{found[1]}."
+            )
+        if not found and rest in self._unused:
+            raise ModelError(
+                f"'{name}' in {where} is an agent column, but tastes do not vary, so it has no bearing on "
+                "choices. Use it in `interactions`."
+            )
+        if not found:
+            known = [item for names in tables.values() for item in names]
+            raise DataError(f"There is no column '{name}', which {where} uses. {suggestion(rest, known)}")
+        return found[0]
+
+    def _series(self, name: str) -> pd.Series:
+        owner, _, rest = name.partition(".")
+        if owner == "agent":
+            assert self.agents is not None
+            return column(self.agents, rest, "agents")
+        if rest != "inside":
+            return column(self.products, rest)
+        if "inside" in self.products and not (self.products["inside"] == 1).all():
+            raise DataError("In micro moments `inside` is 1 for every product. Rename the column 'inside'.")
+        return pd.Series(np.ones(len(self.products)))
+
+    def _code(self, key: str) -> int:
+        return self._codes.setdefault(key, len(self._codes))
+
+    def _resolve(self, node: Any, where: str) -> Any:
+        """The tree with qualified names, and with ids that are compared turned into codes."""
+        if isinstance(node, list):
+            return [self._resolve(item, where) for item in node]
+        if isinstance(node, ast.Name):
+            return ast.Name(self._qualified(node.id, where))
+        if not isinstance(node, ast.expr):
+            return node
+        node = type(node)(
+            **{k: v if k == "func" else self._resolve(v, where) for k, v in ast.iter_fields(node)}
+        )
+        match node:
+            case ast.Compare(
+                left=ast.Name() | ast.Constant() as left,
+                ops=[ast.Eq() | ast.NotEq()],
+                comparators=[ast.Name() | ast.Constant() as right],
+            ) if self._is_id(left) or self._is_id(right):
+                left, right = (
+                    ast.Name(side.id + CODED)
+                    if isinstance(side, ast.Name)
+                    else ast.Constant(self._code(id_key(side.value)))
+                    for side in (left, right)
+                )
+                return ast.Compare(left, node.ops, [right])
+        return node
+
+    def _is_id(self, node: ast.Name | ast.Constant) -> bool:
+        if isinstance(node, ast.Constant):
+            return isinstance(node.value, str)
+        return node.id.endswith("_ids") or self._series(node.id).dtype.kind not in "biuf"
+
+    def _values(self, name: str, where: str) -> Floats:
+        """(R,) or (N + T,) a column; NaN where it is missing."""
+        plain = name.removesuffix(CODED)
+        series, (owner, _, rest) = self._series(plain), plain.partition(".")
+        if name != plain:
+            keys, codes = np.unique(id_keys(series), return_inverse=True)
+            values = np.array([self._code(key) if key else np.nan for key in keys], dtype=float)[codes]
+        else:
+            try:
+                values = series.to_numpy(dtype=float, na_value=np.nan)
+            except (TypeError, ValueError):
+                raise DataError(
+                    f"'{rest}' in {where} does not hold numbers. Correct it, or compare it, as in {rest} == "
+                    "'a'."
+                ) from None
+        if owner == "agent":
+            return values
+        if owner != "market":
+            # The outside good has no id, so that it is not taken for the firm or brand numbered 0.
+            return np.append(values, np.full(len(self._firsts), 0.0 if name == plain else -1.0))
+        if not np.allclose(values, values[self._firsts][self.markets], rtol=1e-9, atol=0, equal_nan=True):
+            raise DataError(f"'{rest}' varies within markets, so {where} cannot use market.{rest}.")
+        return np.append(values, values[self._firsts])
+
+    def _reduce(self, node: Any, where: str) -> Any:
+        if isinstance(node, list):
+            return [self._reduce(item, where) for item in node]
+        if not isinstance(node, ast.expr) or not (part := Expression.of(node)).names:
+            return node
+        if len(sides := {OWNERS[name.partition(".")[0]] for name in part.names}) > 1:
+            fields = ast.iter_fields(node)
+            return type(node)(**{k: v if k == "func" else self._reduce(v, where) for k, v in fields})
+        if part.source not in self._names:
+            columns = {name: self._values(name, where) for name in part.names}
+            # A comparison would hide a missing value.
+            missing = np.isnan(list(columns.values())).any(axis=0)
+            self._names[part.source] = name = f"{sides.pop()}{len(self.inputs)}"
+            self.inputs[name] = np.where(missing, np.nan, part.evaluate(columns.__getitem__))
+        return ast.Name(self._names[part.source])
+
+
+def _evaluated(formula: Expression, inputs: dict[str, Floats]) -> Floats:
+    """Its values, with NaN for a missing input, which a comparison would hide."""
+    values = formula.evaluate(inputs.__getitem__)
+    for name in formula.names:
+        if (missing := np.isnan(inputs[name])).any():
+            values = np.where(missing, np.nan, values)
+    return values
+
+
+def check_values(
+    columns: Columns,
+    covered: Any,
+    weights: Expression,
+    means: dict[tuple[Expression, Expression], str],
+    name: str,
+) -> None:
+    """Raise an error for negative weights, and for means that are undefined or are taken over no one."""
+    empty = dict(means)
+    for chosen, (market, inputs) in zip(covered, columns.by_market(), strict=True):
+        if not chosen:
+            continue
+        sizes = [len(values.ravel()) for key, values in inputs.items() if key.startswith("s")]
+        possible = ~np.eye(sizes[0], dtype=bool)[:, :, None] if sizes else True
+        chance = _evaluated(weights, inputs)
+        if (possible & ~(np.isfinite(chance) & (chance >= 0))).any():
+            raise DataError(
+                f"The weights of survey '{name}' are negative, missing or infinite in market {market}. They "
+                "are chances of being sampled: correct them, and mind that product columns are 0 for the "
+                "outside good."
+            )
+        sampled = possible & (chance > 0)
+        for (mean, given), moment in means.items():
+            value, condition = _evaluated(mean, inputs), _evaluated(given, inputs)
+            if (mean, given) in empty and (sampled & (condition != 0)).any():
+                del empty[mean, given]
+            if np.isfinite(value).all() and np.isfinite(condition).all():
+                continue
+            if (sampled & (condition != 0) & ~(np.isfinite(value) & np.isfinite(condition))).any():
+                raise DataError(
+                    f"Micro moment '{moment}' is missing or infinite for some agents or choices in market "
+                    f"{market}. Fill in missing values; and as product columns are 0 for the outside good, "
+                    "take their logarithms or divide by them only with given='inside'."
+                )
+    if empty:
+        raise DataError(
+            f"No one in survey '{name}' meets the `given` of micro moment '{next(iter(empty.values()))}'. "
+            "Check its spelling, and the survey's markets and weights."
+        )

@@ -1,0 +1,1 @@
+"""The noise of integration draws and of sampled shares."""

@@ -1,0 +1,67 @@
+"""The algebra of rows: given δ and costs, the linear equations' coefficients, errors and moments."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from admblp.design.equations import PaddedEquation
+from admblp.estimation.protocol import Added
+from admblp.gmm.moments import Linear, Sample, Spread, Weighting, concentrate
+from admblp.runtime.trees import Codes
+
+
+class Regressions(NamedTuple):
+    """Demand's equation, supply's, or both. `coefficients` (L,) count demand's and then supply's."""
+
+    sides: Sequence[PaddedEquation]
+    outcomes: Sequence[Array]  # (rows,) each one's left side
+    sample: Sample
+    unadjusted: bool
+
+    def _parts(self, coefficients: Array) -> Iterator[tuple[PaddedEquation, Array, Array]]:
+        width = self.sides[0].x.shape[1]
+        return zip(self.sides, self.outcomes, (coefficients[:width], coefficients[width:]), strict=False)
+
+    def errors(self, coefficients: Array) -> list[Array]:
+        """ξ and ω, each (rows,)."""
+        return [side.effects.demean(y) - side.x @ own for side, y, own in self._parts(coefficients)]
+
+    def mean(self, coefficients: Array) -> Array:
+        """(M,) the instruments' moments."""
+        # Z has the effects absorbed already, so no derivative has to pass through absorbing them.
+        parts = self._parts(coefficients)
+        return jnp.concatenate([y @ side.z / self.sample.count - side.slope @ own for side, y, own in parts])
+
+    def spread(
+        self, errors: Sequence[Array], rows: Sequence[Any], surveys: Sequence[Added]
+    ) -> tuple[Spread, Array]:
+        """N·Var(ḡ) (M, M) from the products, with further `rows` of moments, and from surveys."""
+        count, pairs = self.sample.count, list(zip(self.sides, errors, strict=True))
+        if self.unadjusted:
+            centred = [(side.z, self.sample.mask * (error - error.sum() / count)) for side, error in pairs]
+            matrix = jnp.block([[(a @ b) * (z.T @ y) / count**2 for y, b in centred] for z, a in centred])
+            spread = Spread(matrix)
+        else:
+            spread = self.sample.spread(
+                jnp.hstack([*(side.z * error[:, None] for side, error in pairs), *rows])
+            )
+        survey = block_diag(jnp.zeros_like(spread.centred), *(count * part.variance for part in surveys))  # type: ignore[operator]
+        spare = (0, len(survey) - len(spread.centred))
+        return Spread(jnp.pad(spread.centred, spare), spread.rows), survey
+
+    def concentrate(
+        self, known: Array, hidden: Codes, weighting: Weighting, surveys: Sequence[Added] = ()
+    ) -> Linear:
+        """The coefficients at the positions `hidden`, given `known` (L,), which is zero there."""
+        means: Any = [self.mean(known), *(part.mean for part in surveys)]
+        intercept, slope = jnp.concatenate(means), block_diag(*(side.slope for side in self.sides))[:, hidden]
+
+        def covariance(values: Array) -> Array:
+            spread, survey = self.spread(self.errors(known.at[hidden].set(values)), (), surveys)
+            return spread.centred + survey
+
+        slope = jnp.pad(slope, ((0, len(intercept) - len(slope)), (0, 0)))
+        return concentrate(intercept, slope, weighting, covariance)

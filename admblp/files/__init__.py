@@ -1,0 +1,1 @@
+"""Anything that a user hands over, to a table."""

@@ -1,0 +1,1 @@
+"""Sampling a GMM objective's quasi-posterior by NUTS."""

@@ -1,0 +1,1 @@
+"""Minimising a GMM objective, from one start or several."""

@@ -1,0 +1,76 @@
+"""The parameters that a search moves: their labels, start, bounds and scale."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from admblp.errors import ModelError
+from admblp.gmm.labels import by_label
+from admblp.runtime.trees import Floats
+
+
+@dataclass(frozen=True)
+class Space:
+    """P searched parameters. Those that are not `free` stay at their start."""
+
+    labels: list[str]
+    start: Floats  # (P,)
+    lower: Floats  # (P,)
+    upper: Floats  # (P,)
+    free: NDArray[np.bool_]  # (P,)
+    scale: Floats  # (P,) a plausible size of each, for dispersed starts and default priors
+
+    @classmethod
+    def build(
+        cls,
+        start: Mapping[str, float],
+        scale: Mapping[str, float],
+        fixed: Mapping[str, float],
+        bounds: Mapping[str, tuple[float, float]],
+    ) -> "Space":
+        """The space of the parameters in `start`, moved inside their bounds."""
+        labels = list(start)
+        lower, upper = np.array([bounds.get(label, (-np.inf, np.inf)) for label in labels]).reshape(-1, 2).T
+        for label, low, high in zip(labels, lower, upper, strict=True):
+            if label in fixed and not low <= fixed[label] <= high:
+                raise ModelError(
+                    f"'{label}' is fixed at {fixed[label]}, outside [{low}, {high}]. Change one."
+                )
+        x = np.clip([fixed.get(label, start[label]) for label in labels], lower, upper).astype(float)
+        free = np.array([label not in fixed for label in labels], dtype=bool) & (lower < upper)
+        return cls(labels, x, lower, upper, free, np.array([scale[label] for label in labels], dtype=float))
+
+    def only(self, free: NDArray[np.bool_]) -> "Space":
+        """The same space with only these (P,) of its free parameters free."""
+        return replace(self, free=self.free & free)
+
+    def movable(self, x: Floats, gradient: Floats) -> NDArray[np.bool_]:
+        """(P,) the free parameters that descent does not push against a bound."""
+        return self.free & ~((x <= self.lower) & (gradient > 0)) & ~((x >= self.upper) & (gradient < 0))
+
+    def dispersed(self, x: Floats, rng: np.random.Generator) -> Floats:
+        """(P,) a random point around `x` (P,), reflected off the bounds."""
+        drawn = x + self.free * self.scale * rng.uniform(-1, 1, len(x))
+        drawn = np.where(drawn < self.lower, 2 * self.lower - drawn, drawn)
+        drawn = np.where(drawn > self.upper, 2 * self.upper - drawn, drawn)
+        return np.clip(drawn, self.lower, self.upper)
+
+
+def read_bounds(bounds: Any, known: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """A user's `{label: (low, high)}`, in which None is no bound."""
+    found = {}
+    for label, pair in by_label(bounds, known, "bounds").items():
+        try:
+            low, high = pair
+            low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not low <= high:
+            raise ModelError(
+                f"The bounds of '{label}' are {pair!r}. Give (low, high), with None for no bound."
+            )
+        found[label] = (low, high)
+    return found

@@ -1,0 +1,68 @@
+"""Which noise a user wants counted, read once."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from admblp.errors import ModelError, require_choice
+
+
+@dataclass(frozen=True)
+class Vcov:
+    """Which noise the weighting matrix and the standard errors count. It is always robust.
+
+    Attributes:
+        cluster: The column whose rows may be correlated, or an array of ids.
+        simulation: Count the noise of the integration draws (Hong, Li and Li 2019).
+        share_samples: How many consumers each market's shares were counted from: a number or a column.
+        weighting: Whether those two also enter the weighting matrix.
+        many_moments: For "cue", the variance of Newey and Windmeijer (2009).
+    """
+
+    cluster: Any = None
+    simulation: bool = False
+    share_samples: float | str | None = None
+    weighting: bool = True
+    many_moments: bool = False
+
+    def __post_init__(self) -> None:
+        size = self.share_samples
+        if not isinstance(size, str | None) and not (isinstance(size, numbers.Real) and float(size) > 1):
+            raise ModelError(f"share_samples must be a column or a number of consumers, not {size!r}.")
+
+
+@dataclass(frozen=True)
+class Variance(Vcov):
+    """A user's `vcov`, in whichever form it was given."""
+
+    unadjusted: bool = False
+
+    @property
+    def further_noise(self) -> bool:
+        """Whether it counts draws or sampled shares."""
+        return self.simulation or self.share_samples is not None
+
+    @property
+    def words(self) -> str:
+        """How results describe it."""
+        if self.unadjusted:
+            return "unadjusted"
+        by = f" by {self.cluster}" if isinstance(self.cluster, str) else ""
+        words = ["robust" if self.cluster is None else f"clustered{by}"]
+        words += ["with simulation noise"] * self.simulation
+        words += ["with share sampling"] * (self.share_samples is not None)
+        return ", ".join(words + ["many-moment"] * self.many_moments)
+
+
+def read_vcov(vcov: Any, method: str) -> Variance:
+    """Check a user's `vcov` against the method."""
+    if not isinstance(vcov, Vcov):
+        if not isinstance(vcov, str) or vcov.startswith("cluster"):
+            raise ModelError(
+                "vcov must be 'robust', 'unadjusted' or, for one, admblp.Vcov(cluster='column')."
+            )
+        require_choice("vcov", vcov, ["robust", "unadjusted"])
+        return Variance(unadjusted=vcov == "unadjusted")
+    if vcov.many_moments and method != "cue":
+        raise ModelError("The many-moment variance is for the continuously updated estimator: use 'cue'.")
+    return Variance(**vars(vcov))

@@ -1,0 +1,172 @@
+"""One HTML file that holds the estimates, what they imply and the counterfactuals, and loads nothing."""
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from admblp.design.design import Design
+from admblp.display.html import frame_html
+from admblp.display.summaries import result_html
+from admblp.display.typesetting import escape_html, html_table, page
+from admblp.errors import DataError, ModelError
+from admblp.output import plots
+from admblp.output.tables import compare, is_posterior, named, select
+from admblp.results.fit import Fit
+from admblp.runtime.checkpoints import atomic
+
+# What a heat map can label at the width of the page, and how many panels and rows are worth scrolling past.
+MOST_PRODUCTS, MOST_PANELS, MOST_ROWS = 30, 30, 60
+STYLE = """img {display: block; max-width: 100%; height: auto; margin: 1em 0}
+h1, h2, nav {overflow-wrap: anywhere}
+h2 {border-bottom: 1px solid #ccc; margin-top: 2em}
+h2, h3 {break-after: avoid}
+nav a {margin-right: 1.2em}
+dl {display: grid; grid-template-columns: max-content 1fr; gap: 0.15em 1.2em}
+dd {margin: 0; font-family: monospace; overflow-wrap: anywhere}
+footer {margin-top: 3em; color: #666; font-size: 0.9em}"""
+
+
+def _image(figure: Figure, description: str) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return f'<img alt="{escape_html(description)}" width="{100 * figure.get_figwidth():.0f}" src="{source}">'
+
+
+def _part(title: str, make: Callable[[], Figure | pd.DataFrame]) -> str:
+    """A figure or table under its heading, with its warnings; or the reason that this model has none."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            made = make()
+        content = _image(made, title) if isinstance(made, Figure) else frame_html(made)
+    except (DataError, ModelError) as error:
+        content = f'<p class="note">Not available. {escape_html(error)}</p>'
+    notes = dict.fromkeys(escape_html(own.message) for own in caught if issubclass(own.category, UserWarning))
+    return "\n".join(
+        [f"<h3>{escape_html(title)}</h3>", content, *(f'<p class="alert">{n}</p>' for n in notes)]
+    )
+
+
+def _model(design: Design) -> str:
+    spec, supply = design.spec, design.spec.supply
+    facts = {
+        "Mean utility": spec.linear,
+        "Absorbed effects": spec.absorb,
+        "Random coefficients": spec.random and spec.random + " (correlated)" * spec.correlated,
+        **{f"Interactions of {term}": formula for term, formula in spec.interactions.items()},
+        **{f"Distribution of {term}": name for term, name in spec.distributions.items()},
+        "Nests": spec.nests,
+        "Endogenous": ", ".join(design.demand.endogenous) or "nothing",
+        "Demand instruments": ", ".join(design.demand.instruments),
+    }
+    if supply is not None and design.supply is not None:
+        facts["Log marginal cost" if supply.form == "log" else "Marginal cost"] = supply.costs
+        facts["Absorbed effects in costs"] = supply.absorb
+        facts["Supply instruments"] = ", ".join(design.supply.instruments)
+    items = (
+        f"<dt>{escape_html(key)}</dt><dd>{escape_html(text)}</dd>" for key, text in facts.items() if text
+    )
+    return f"<h3>Model</h3>\n<dl>{''.join(items)}</dl>"
+
+
+def _spread(values: Mapping[str, pd.Series]) -> pd.DataFrame:
+    levels = {"minimum": 0, "10%": 0.1, "50%": 0.5, "90%": 0.9, "maximum": 1}
+    rows = {
+        name: {"mean": own.mean(skipna=False)} | {key: own.quantile(level) for key, level in levels.items()}
+        for name, own in values.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _implications(fit: Fit, market: Any) -> list[str]:
+    def margins() -> pd.DataFrame:
+        return _spread({"Marginal cost": fit.costs(), "(Price − cost) / price": fit.markups(relative=True)})
+
+    market = fit.design.products.market_ids[0] if market is None else market
+    return [
+        _part("Elasticities across products", lambda: _spread({"Own-price": fit.own_elasticities()})),
+        _part("Substitution", partial(plots.elasticities, fit, market, products=MOST_PRODUCTS)),
+        _part("Costs and markups across products, under Bertrand pricing", margins),
+    ]
+
+
+def _result(result: Any, market: Any) -> list[str]:
+    parts, design = [result_html(result)], getattr(result, "design", None)
+    if design is not None:
+        parts.append(_model(design))
+    if is_posterior(result):
+        labels = [label for label in result.labels if label not in result.fixed]
+        cut = f" (the first {MOST_PANELS} parameters)" * (len(labels) > MOST_PANELS)
+        for title, plot in (("Posteriors", plots.posteriors), ("Chains", plots.traces)):
+            parts.append(_part(title + cut, partial(plot, result, labels=labels[:MOST_PANELS])))
+    if (
+        design is not None
+        and design.heterogeneity.labels
+        and (is_posterior(result) or isinstance(result, Fit))
+    ):
+        parts.append(_part("Tastes", partial(plots.tastes, result)))
+    if isinstance(result, Fit) and result.design.has_prices:
+        if not result.converged:
+            parts.append('<p class="alert">What follows rests on a fit that has NOT CONVERGED.</p>')
+        parts += _implications(result, market)
+    return parts
+
+
+def write_report(
+    results: Any,
+    path: str | os.PathLike,
+    *,
+    title: str = "Demand estimates",
+    counterfactuals: Mapping[str, Any] | None = None,
+    market: Any = None,
+) -> None:
+    """Write a self-contained HTML report.
+
+    Args:
+        results: One result, a list, or `{name: result}`.
+        counterfactuals: `{name: counterfactual}`.
+        market: The market whose elasticities are drawn. Default: the first.
+    """
+    results = named(results)
+    if not isinstance(counterfactuals := {} if counterfactuals is None else counterfactuals, Mapping):
+        raise ModelError("counterfactuals must be a dict, as in {'Merger': fit.counterfactual(...)}.")
+    for result in results.values():
+        if market is not None and isinstance(result, Fit):
+            result.design.market_code(market)
+
+    labels = list(select((label for result in results.values() for label in result.labels), None))
+    cut = f" (the first {MOST_ROWS} parameters)" * (len(labels) > MOST_ROWS)
+    overview = _part(
+        f"Estimates and intervals{cut}", partial(plots.coefficients, results, labels=labels[:MOST_ROWS])
+    )
+    if len(results) == 1:
+        first, *rest = _result(next(iter(results.values())), market)
+        sections = [("Estimates", [first, overview, *rest])]
+    else:
+        sections = [("Comparison", [html_table(compare(results).grid), overview])]
+        sections += [(f"Estimates: {name}", _result(result, market)) for name, result in results.items()]
+    for name, outcome in counterfactuals.items():
+        changes = _part("Price changes", partial(plots.price_changes, outcome))
+        sections.append((f"Counterfactual: {name}", [result_html(outcome), changes]))
+
+    links = [f'<a href="#s{k}">{escape_html(name)}</a>' for k, (name, _) in enumerate(sections)]
+    body = [f"<h1>{escape_html(title)}</h1>", f"<nav>{' '.join(links)}</nav>" * (len(links) > 1)]
+    everything = [*results.items(), *counterfactuals.items()]
+    if failed := [str(name) for name, result in everything if not result.converged]:
+        which = f": {escape_html(', '.join(failed))}" * (len(everything) > 1)
+        body.append(f'<p class="alert"><b>NOT CONVERGED{which}. Do not rely on those numbers.</b></p>')
+    for k, (name, parts) in enumerate(sections):
+        body += [f'<h2 id="s{k}">{escape_html(name)}</h2>', *parts]
+    body.append(f"<footer>Written by admblp {version('admblp')}.</footer>")
+    text = page(title, "\n".join(body), STYLE)
+    with atomic(path) as file:
+        file.write(text.encode())

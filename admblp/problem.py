@@ -1,0 +1,365 @@
+"""A demand model on its data, and the ways to estimate it."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from admblp.design.design import Design
+from admblp.design.nodes import Integration
+from admblp.design.specification import Specification, Supply
+from admblp.errors import ModelError, listing
+from admblp.estimation.reporting import report
+from admblp.estimation.tasks import Options, prepare, read_weights
+from admblp.gmm.estimator import Settings, estimate, objective_of
+from admblp.gmm.objectives import Objective
+from admblp.gmm.vcov import Vcov
+from admblp.model.inversion import Inversion
+from admblp.results.fit import Fit
+from admblp.runtime.devices import Compute
+
+if TYPE_CHECKING:
+    # The methods that need these import them when called, which keeps NumPyro out of `import admblp`.
+    from admblp.estimation.identification.weak import ConfidenceSet
+    from admblp.gmm.estimates import ChiSquared
+    from admblp.gmm.sampling.density import QuasiLikelihood
+    from admblp.results.frac import Frac
+    from admblp.results.posterior import Posterior
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+class Problem:
+    """A random-coefficients logit model of demand, checked against its data.
+
+    Args:
+        products: A row for each product in each market: a pandas, polars or Arrow table, a dict of
+            columns, or a path.
+        linear: The formula for mean utility. It has a constant unless `0` is written or effects are absorbed.
+        random: The terms with an unobserved taste. The k-th takes `nodes{k}`; write `1` for the constant.
+        interactions: `{product term: formula over agent columns}`.
+        correlated: Whether to estimate a full Cholesky factor.
+        distributions: `{term: "lognormal"}`, for a positive taste with the location `mu[term]`.
+        nests: The column of nest ids.
+        rho_by_nest: Whether each nest has its own ρ.
+        absorb: Fixed effects, such as "product_ids + market_ids".
+        instruments: The formula of excluded instruments. Default: the `demand_instruments*` columns.
+        endogenous: The endogenous columns. Default: prices. An empty list gives least squares.
+        agents: Weights, nodes and demographics: by market, or one set for all without `market_ids`.
+        integration: How nodes are drawn where `agents` has none.
+        supply: The supply side, to estimate it jointly.
+        inversion: How shares are inverted.
+        columns: Other names for the default columns. `market_ids` may be a list of columns.
+        market_size: A column or number that turns the `quantities` column into shares.
+        zero_shares: "error", or "drop" to leave those rows out with a warning.
+        compute: Which devices to use.
+
+    Raises:
+        DataError, ModelError: The data or the model cannot be used. The message gives the remedy.
+    """
+
+    def __init__(
+        self,
+        products: Any,
+        *,
+        linear: str = "1 + prices",
+        random: str | None = None,
+        interactions: Mapping[str, str] | None = None,
+        correlated: bool = False,
+        distributions: Mapping[str, str] | None = None,
+        nests: str | None = None,
+        rho_by_nest: bool = False,
+        absorb: str | None = None,
+        instruments: str | None = None,
+        endogenous: str | Sequence[str] | None = None,
+        agents: Any = None,
+        integration: Integration | None = None,
+        supply: Supply | None = None,
+        inversion: Inversion | None = None,
+        columns: Mapping[str, Any] | None = None,
+        market_size: str | float | None = None,
+        zero_shares: str = "error",
+        compute: Compute | None = None,
+    ) -> None:
+        spec = Specification(
+            linear=linear,
+            random=random,
+            interactions=interactions or {},
+            correlated=correlated,
+            distributions=distributions or {},
+            nests=nests,
+            rho_by_nest=rho_by_nest,
+            absorb=absorb,
+            instruments=instruments,
+            endogenous=endogenous,
+            integration=integration or Integration(),
+            supply=supply,
+            inversion=inversion or Inversion(),
+            columns=columns or {},
+            market_size=market_size,
+            zero_shares=zero_shares,
+        )
+        self._design = Design(spec, products, agents, compute or Compute())
+
+    @property
+    def labels(self) -> list[str]:
+        """The labels of the model's parameters."""
+        return self._design.labels
+
+    def __repr__(self) -> str:
+        design = self._design
+        markets = len(design.products.market_ids)
+        return f"Problem: {len(design.table):,} products in {markets:,} markets; {listing(self.labels, 30)}"
+
+    def fit(
+        self,
+        method: str = "2s",
+        *,
+        start: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Bounds | None = None,
+        optimizer: Any = "auto",
+        weights: Any = None,
+        vcov: str | Vcov = "robust",
+        moments: Sequence[Any] | None = None,
+        starts: int = 1,
+        progress: bool | None = None,
+        price: str | None = None,
+        exact: bool = False,
+        seed: int = 0,
+        checkpoint: str | os.PathLike | None = None,
+    ) -> Fit:
+        """Estimate by GMM. Ctrl-C returns the best point so far, marked as not converged.
+
+        Args:
+            method: "1s", "2s", "iterated" or "cue".
+            start: `{label: value}` or an earlier result. What it leaves out is chosen automatically.
+            fixed: `{label: value}` for parameters to hold.
+            bounds: `{label: (low, high)}`. By default ρ lies in [0, 0.99] and nothing else is bounded.
+            optimizer: "auto", "adabelief", "lbfgs" or an Optax transformation.
+            weights: The first step's matrix: "2sls", "start" (efficient at the start) or an array.
+                Default: "2sls", or "start" with further moments.
+            vcov: "robust", "unadjusted" or a `Vcov`. It shapes both the weights and the standard errors.
+            moments: Further moments: `MicroMoment`s, `Moment`s or plain functions.
+            starts: How many starting points to try in the first step.
+            progress: Whether to show progress. Default: on long fits in a terminal or notebook.
+            price: With supply, "search" for the linear price coefficient, or take it from the "demand"
+                side (Chia 2021, Algorithm 2). Default: "demand" for "cue", otherwise "search".
+            exact: Search over the linear parameters too, which makes "cue" the exact CUE.
+            seed: Seeds the dispersed starts.
+            checkpoint: A file to save progress to, and to resume from if it exists.
+        """
+        settings = Settings(
+            method, read_weights(weights, bool(moments)), optimizer, starts, seed, progress, checkpoint
+        )
+        prepared = prepare(self._design, Options(method, start, fixed, bounds, vcov, moments, price, exact))
+        return report(self._design, prepared, settings, estimate(prepared.task, settings))
+
+    def evaluate(
+        self,
+        params: Any,
+        method: str = "1s",
+        *,
+        weights: Any = None,
+        vcov: str | Vcov = "robust",
+        moments: Sequence[Any] | None = None,
+        price: str | None = None,
+    ) -> Fit:
+        """The result at given nonlinear parameters, with the linear ones concentrated out.
+
+        With supply, `params` may give the price coefficient too. It is `converged` only at an optimum.
+        """
+        settings = Settings(method, read_weights(weights, bool(moments)), progress=False, search=False)
+        prepared = prepare(self._design, Options(method, params, vcov=vcov, moments=moments, price=price))
+        if missing := [label for label in self._design.nonlinear_labels if label not in prepared.given]:
+            raise ModelError(
+                f"params has no value for {listing(missing, 10)}. Give every nonlinear parameter one."
+            )
+        return report(self._design, prepared, settings, estimate(prepared.task, settings))
+
+    def objective(
+        self,
+        method: str = "1s",
+        *,
+        weights: Any = None,
+        vcov: str | Vcov = "robust",
+        moments: Sequence[Any] | None = None,
+        start: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        price: str | None = None,
+        exact: bool = False,
+    ) -> Objective:
+        """N·ḡ′Wḡ as a pure function of a flat vector, with `.start` and `.labels`.
+
+        For "2s" and "iterated", the earlier steps are run now to find W. It is infinite where an
+        inversion fails.
+        """
+        settings = Settings(method, read_weights(weights, bool(moments)), progress=False)
+        options = Options(method, start, fixed, None, vcov, moments, price, exact)
+        return objective_of(prepare(self._design, options).task, settings)
+
+    def sample(
+        self,
+        method: str = "cue",
+        *,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 300,
+        seed: int = 0,
+        prior: Mapping[str, Any] | None = None,
+        vcov: str | Vcov = "robust",
+        moments: Sequence[Any] | None = None,
+        progress: bool | None = None,
+        start: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Bounds | None = None,
+        weights: Any = None,
+        starts: int = 1,
+        exact: bool = False,
+        target_accept: float = 0.8,
+        max_tree_depth: int = 8,
+        checkpoint: str | os.PathLike | None = None,
+    ) -> "Posterior":
+        """Sample from prior × exp(−½·N·ḡ′Wḡ) by NUTS. Ctrl-C returns the draws so far, as not converged.
+
+        Args:
+            method: "cue", or fixed weights: those of the last step of "2s", "iterated" or "1s".
+            chains, draws, warmup: How many chains, and how many draws each keeps and first discards.
+            seed: The same seed gives the same draws.
+            prior: `{label: NumPyro distribution}`. The defaults are wide, proper and printed in the summary.
+            bounds: `{label: (low, high)}`. By default each σ is positive and ρ lies in [0, 0.99].
+            exact: Sample the linear parameters by NUTS too, rather than from their conditional distribution.
+            target_accept: The acceptance rate that warm-up aims for. Raise it if trajectories diverge.
+            max_tree_depth: A draw takes fewer than 2 ** max_tree_depth gradients.
+            checkpoint: A file to save the chains to, and to resume from if it exists.
+
+        The other arguments are those of `fit`, which first finds the optimum that the chains start around.
+        """
+        from admblp.estimation.sampling import sample
+        from admblp.gmm.sampling.chains import Schedule
+
+        schedule = Schedule(chains, draws, warmup, seed, target_accept, max_tree_depth)
+        settings = Settings(
+            method, read_weights(weights, bool(moments)), "auto", starts, seed, progress, checkpoint
+        )
+        options = Options(method, start, fixed, bounds, vcov, moments, "search", exact)
+        return sample(self._design, options, settings, schedule, prior)
+
+    def quasi_likelihood(
+        self,
+        method: str = "cue",
+        *,
+        vcov: str | Vcov = "robust",
+        moments: Sequence[Any] | None = None,
+        start: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        weights: Any = None,
+        exact: bool = False,
+    ) -> "QuasiLikelihood":
+        """−½·N·ḡ′Wḡ as a function of `{label: value}`, for `numpyro.factor` in a model of your own.
+
+        The linear parameters are concentrated out unless `exact`. The optimum is found now: it is `.start`.
+        """
+        from admblp.estimation.sampling import quasi_likelihood
+
+        settings = Settings(method, read_weights(weights, bool(moments)), progress=False)
+        options = Options(method, start, fixed, None, vcov, moments, "search", exact)
+        return quasi_likelihood(self._design, options, settings)
+
+    def s_test(
+        self,
+        values: Mapping[str, float],
+        *,
+        vcov: str | Vcov = "robust",
+        moments: Sequence[Any] | None = None,
+        start: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        starts: int = 1,
+    ) -> "ChiSquared":
+        """Test `{label: value}` jointly with the moment conditions, however weak its instruments are.
+
+        The other parameters are re-estimated, and each costs a degree of freedom. Options are those of `fit`.
+        """
+        from admblp.estimation.identification.weak import s_test
+
+        return s_test(self._design, values, Options("cue", start, fixed, None, vcov, moments), starts)
+
+    def s_set(
+        self,
+        label: str,
+        level: float = 0.95,
+        *,
+        vcov: str | Vcov = "robust",
+        moments: Sequence[Any] | None = None,
+        start: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        starts: int = 1,
+        progress: bool | None = None,
+    ) -> "ConfidenceSet":
+        """The values of one parameter that `s_test` accepts: intervals, which may be unbounded or none."""
+        from admblp.estimation.identification.weak import s_set
+
+        options = Options("cue", start, fixed, None, vcov, moments)
+        return s_set(self._design, label, level, options, starts, progress)
+
+    def frac(
+        self,
+        *,
+        correction: str | None = None,
+        order: int = 2,
+        iterate: bool = False,
+        vcov: str | Vcov = "robust",
+        rho: float | Mapping[str, float] | None = None,
+        drop_negative: bool = True,
+        three_stage: bool = False,
+        replications: int = 100,
+        seed: int = 0,
+    ) -> "Frac":
+        """Estimate the means and variances of tastes by a regression that approximates demand.
+
+        Args:
+            correction: None, which needs no draws and no compilation; or "inversion" or "bootstrap", which
+                reduce the approximation's bias and take the distribution of tastes as the problem's.
+            order: 2, or 3 for third moments too.
+            iterate: Repeat the "inversion" correction until the estimates settle.
+            vcov: "robust", "unadjusted" or `Vcov(cluster=...)`.
+            rho: With nests, a value or `{label: value}` to hold. By default ρ is estimated.
+            drop_negative: Whether to hold negative variances at zero and estimate again.
+            three_stage: Whether to add the 3SLS step, for a balanced panel of many markets.
+            replications: The number of samples for "bootstrap".
+            seed: Seeds them.
+        """
+        from admblp.estimation.frac.estimator import frac
+
+        return frac(
+            self._design,
+            correction,
+            order,
+            iterate,
+            vcov,
+            rho,
+            drop_negative,
+            three_stage,
+            replications,
+            seed,
+        )
+
+    def optimal_instruments(self, fit: Fit, *, expected_prices: Any = None) -> "Problem":
+        """The same model, with its excluded instruments replaced by those that are optimal at `fit`.
+
+        Args:
+            fit: A first estimate of this model, from `fit` or `evaluate`.
+            expected_prices: A column's name or a value for each product. By default they are the equilibrium
+                prices under a supply side whose costs do not depend on quantities, and otherwise the fitted
+                values of a regression on the demand instruments.
+        """
+        from admblp.estimation.identification.optimal import optimal_design
+
+        problem = copy.copy(self)
+        problem._design = optimal_design(self._design, fit, expected_prices)
+        return problem
+
+
+def design_of(problem: Problem) -> Design:
+    """A problem's checked arrays, for the rest of the package."""
+    return problem._design

@@ -1,1 +1,0 @@
-"""What follows from estimates: substitution, markups, welfare and counterfactuals, with their uncertainty."""

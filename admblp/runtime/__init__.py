@@ -1,0 +1,1 @@
+"""Devices, market blocks, compiling, linear solves, progress and checkpoints."""

@@ -1,0 +1,122 @@
+"""Compiling few programs, once."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import numpy as np
+
+from admblp.runtime.trees import PyTree, static
+
+# With fewer numbers than this among its arguments, a program's cost is its compilation.
+SMALL = 150_000
+
+
+@cache
+def _compiler_options(small: bool) -> dict[str, Any]:
+    """Those of the tuned options that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {
+        "xla_backend_optimization_level": 1,
+        # The library's fused reductions are many times slower than plain loops on broadcast operands.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+        # By default XLA ends the process if one core waits 40 seconds for another.
+        "xla_cpu_collective_call_warn_stuck_seconds": 3600,
+        "xla_cpu_collective_call_terminate_timeout_seconds": 86400,
+        "xla_cpu_collective_timeout_seconds": 86400,
+    }
+    if small:
+        # The older emitters compile twice as fast, but are slow at sums over groups.
+        options["xla_cpu_use_fusion_emitters"] = False
+    probe = jax.jit(lambda x: x).lower(0.0)
+    while True:
+        try:
+            probe.compile(options)
+            return options
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := [name for name in options if name in str(error)]):
+                return {}
+            del options[unknown[0]]
+
+
+def compiled(function: Callable, **options: Any) -> Callable:
+    """`jax.jit` with tuned compiler options, which JAX allows only for a call from outside any trace."""
+    inner = jax.jit(function, **options)
+    outer = cache(lambda small: jax.jit(function, compiler_options=_compiler_options(small), **options))
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        leaves = jax.tree.leaves((arguments, keywords))
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return inner(*arguments, **keywords)
+        return outer(sum(getattr(leaf, "size", 1) for leaf in leaves) < SMALL)(*arguments, **keywords)
+
+    return call
+
+
+@dataclass(frozen=True)
+class _Program:
+    function: Any
+    fingerprint: str
+    outputs: Any
+    reverse: bool
+    jaxpr: Any = field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traced:
+    """A user's function as it is now, with the arrays that it closes over turned into data.
+
+    `jax.jit` recognises a function by identity, so it would go on using the old value of a global
+    that has changed since. This is recognised by what it computes.
+    """
+
+    constants: list[Any]
+    program: _Program = static()
+
+    @property
+    def reverse(self) -> bool:
+        """Whether it contains a rule for reverse mode only, such as `fixed_point`."""
+        return self.program.reverse
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        flat = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.program.outputs, flat)
+
+
+def trace(function: Callable, *arguments: PyTree, identity: Any) -> tuple[Traced, PyTree]:
+    """Trace `function` at arguments of these shapes; also return the shapes of its result.
+
+    `identity` is the user's own function. It tells apart what a trace does not show: derivative rules.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    text = str(closed.jaxpr)
+    digest = hashlib.sha256(text.encode())
+    for value in _embedded(closed.jaxpr):
+        is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    try:
+        hash(identity)
+    except TypeError:
+        identity = object()
+    outputs = jax.tree.structure(shapes)
+    program = _Program(identity, digest.hexdigest(), outputs, "custom_vjp" in text, closed.jaxpr)
+    return Traced(list(closed.consts), program), shapes
+
+
+def _embedded(jaxpr: Any) -> Iterator[Any]:
+    """The values written into a program, which its text may abbreviate."""
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    yield from (atom.val for atom in atoms if hasattr(atom, "val"))
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from getattr(inner, "consts", ())
+                yield from _embedded(getattr(inner, "jaxpr", inner))
