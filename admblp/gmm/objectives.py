@@ -89,7 +89,10 @@ class Point(NamedTuple):
 
 
 def linearise(model: Model, x: Floats, weighting: Weighting, hint: Floats) -> Point:
-    """Residuals, their Jacobian and all that standard errors need: the one program that a fit compiles."""
+    """Residuals, their Jacobian and all that standard errors need."""
+    quick = getattr(model, "linearised", None)
+    if quick is not None and (point := quick(x, weighting, hint)) is not None:
+        return point
     return Point(x, *jax.tree.map(np.asarray, _linearise(model, x, weighting, hint)))
 
 

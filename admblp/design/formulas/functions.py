@@ -21,7 +21,7 @@ class Function:
 
 
 def split(expression: Expression, variable: Collection[str], inputs: list[Expression]) -> Function:
-    """An expression as a JAX function of the `variable` that has these names. Parts without it join `inputs`."""
+    """An expression as a function of the `variable` with these names. Parts without it join `inputs`."""
 
     def visit(node: Any) -> Any:
         if isinstance(node, list):
