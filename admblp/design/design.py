@@ -15,7 +15,7 @@ from admblp.design.checks import column, id_codes, numeric
 from admblp.design.equations import Equation, PaddedEquation, read_equation
 from admblp.design.heterogeneity import read_heterogeneity
 from admblp.design.layout import Layout, arrange
-from admblp.design.ownership import Ownership, read_ownership
+from admblp.design.ownership import Ownership, column_rows, matrix_columns, read_ownership
 from admblp.design.products import JOINER, ProductTable, read_products
 from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, suggestion
@@ -57,9 +57,17 @@ class Design:
             self.priced.names or self.heterogeneity.terms.using(self.table, self.price_columns)
         )
         self.supply = self._supply()
-        ownership = read_ownership(self.table, self.markets, spec.supply.ownership) if spec.supply else None
+        ownership = read_ownership(self.table, self.markets, self.ownership) if spec.supply else None
         self._products = self.product_arrays(self.table, self.products.shares, self.nests, ownership)
         self.notes = self.products.notes + self.population.notes
+
+    @cached_property
+    def ownership(self) -> Any:
+        """The observed ownership: `Supply`'s, or else the rows (N, J) in `ownership0`, ...; None for firm_ids."""
+        if self.spec.supply and self.spec.supply.ownership is not None:
+            return self.spec.supply.ownership
+        names = matrix_columns(self.table)
+        return column_rows(self.table, self.markets) if names and not self.spec.names(names[0]) else None
 
     def spellings(self, name: str) -> set[str]:
         """The table's columns that hold this variable: a default column is there under two names."""

@@ -1,15 +1,18 @@
 """Who owns which products, and whose profits they care about."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from admblp.design.checks import cross, id_codes, places
 from admblp.design.layout import ranks
 from admblp.errors import DataError, ModelError, suggestion
-from admblp.files.names import id_key, id_keys
+from admblp.files.names import find_column, id_key, id_keys
+from admblp.gmm.labels import aligned
 from admblp.runtime.trees import Codes, Floats
 
 
@@ -22,6 +25,8 @@ class Ownership(NamedTuple):
 
 def read_ownership(table: pd.DataFrame, markets: Codes, ownership: Any = None) -> Ownership:
     """Ownership from a column's name, profit weights between firms, or rows of ownership matrices."""
+    if isinstance(ownership, pd.DataFrame) and (names := matrix_columns(ownership)):
+        ownership = aligned(ownership[names], table.index, "ownership").to_numpy()
     if not isinstance(ownership, str | Mapping | pd.DataFrame | None):
         return _from_rows(table, markets, ownership)
     codes, ids = id_codes(table, ownership if isinstance(ownership, str) else "firm_ids")
@@ -35,6 +40,40 @@ def read_ownership(table: pd.DataFrame, markets: Codes, ownership: Any = None) -
     slots = np.full((markets.max() + 1, local.max() + 1), -1)
     slots[markets[first], local] = codes[first]
     return Ownership(local[present], weights[codes[:, None], slots[markets]])
+
+
+def matrix_columns(table: pd.DataFrame) -> list[str]:
+    """PyBLP's columns `ownership0`, `ownership1`, ..., which hold each product's row of its market's matrix."""
+    names = (find_column(table.columns, f"ownership{k}") for k in itertools.count())
+    return [str(name) for name in itertools.takewhile(bool, names)]
+
+
+def column_rows(table: pd.DataFrame, markets: Codes) -> Floats | None:
+    """(N, J) the rows in a table's ownership columns; None if they say no more than `firm_ids` does."""
+    names, sizes = matrix_columns(table), np.bincount(markets)
+    rows = table[names].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    beyond = np.arange(len(names)) >= sizes[markets][:, None]
+    if (bad := (sizes[markets] > len(names)) | (beyond & (np.nan_to_num(rows) != 0)).any(axis=1)).any():
+        raise DataError(
+            f"The columns ownership0 to {names[-1]} do not have one entry for each product of the market in "
+            f"{places(table, bad)}. Build them again if rows were added or removed, or drop them to use "
+            "firm_ids."
+        )
+    stakes = _from_rows(table, markets, rows).stakes
+    assert stakes is not None
+    if "firm_ids" not in table:
+        return stakes
+    firms, slots = id_codes(table, "firm_ids")[0], np.full((len(sizes), sizes.max()), -1)
+    slots[markets, ranks(markets)] = firms
+    return None if np.array_equal(stakes, slots[markets] == firms[:, None]) else stakes
+
+
+def among(rows: Floats, markets: Codes, kept: NDArray[np.bool_]) -> Floats:
+    """Rows (N, J) of ownership matrices, closed up over the products that are not `kept` (N,)."""
+    gone = np.zeros((markets.max() + 1, max(rows.shape[1], np.bincount(markets).max())), dtype=bool)
+    gone[markets, ranks(markets)] = ~kept
+    gone = gone[markets, : rows.shape[1]]
+    return np.take_along_axis(np.where(gone, np.nan, rows), np.argsort(gone, axis=1, kind="stable"), axis=1)
 
 
 def _profit_weights(given: Mapping | pd.DataFrame, ids: pd.Index) -> Floats:
@@ -74,6 +113,6 @@ def _from_rows(table: pd.DataFrame, markets: Codes, given: Any) -> Ownership:
     if (bad := ~np.isfinite(stakes).all(axis=1) | ~(stakes[np.arange(len(own)), own] > 0)).any():
         raise DataError(
             f"ownership is missing, or gives a product's own profit no weight, in {places(table, bad)}. Its "
-            "columns must follow the order of each market's rows."
+            "columns (ownership0, ...) must follow the order of each market's rows."
         )
     return Ownership(own, stakes)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from admblp.design.checks import column, cross, id_codes, numeric, places
 from admblp.design.formulas.formula import parse_terms
+from admblp.design.ownership import among, matrix_columns
 from admblp.design.specification import DEFAULT_COLUMNS, Specification
 from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, listing
@@ -107,6 +108,9 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
             )
         )
         warn(notes)
+        if (names := matrix_columns(table)) and not spec.names(names[0]):
+            rows = table[names].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+            table[names] = among(rows, markets, kept)
         table, shares = table[kept], shares[kept]
         markets, market_ids = id_codes(table, "market_ids")
     _check_shares(table, sources["shares"], shares, markets, market_ids)

@@ -1,5 +1,6 @@
 """A model as the user wrote it: names and formulas, with no data."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -91,3 +92,15 @@ class Specification:
         require_choice("zero_shares", self.zero_shares, ["error", "drop"])
         if self.rho_by_nest and self.nests is None:
             raise ModelError("rho_by_nest needs nests. Name their column in `nests`.")
+
+    def names(self, column: str) -> bool:
+        """Whether a formula or an option names this column."""
+        texts = [
+            *vars(self).values(),
+            *self.interactions,
+            *self.interactions.values(),
+            *self.columns.values(),
+        ]
+        texts += vars(self.supply).values() if self.supply else []
+        word = re.compile(rf"\b{re.escape(column)}\b", re.IGNORECASE)
+        return any(isinstance(text, str) and word.search(text) for text in texts)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from admblp.errors import ModelError, suggestion
+from admblp.errors import DataError, ModelError, listing, suggestion
 
 
 def squeeze(label: object) -> str:
@@ -52,7 +52,12 @@ def by_label(values: Any, known: Sequence[str], where: str) -> dict[str, Any]:
     if not isinstance(values, Mapping | pd.Series):
         example = f"{{'{known[0]}': ...}}" if known else "{}"
         raise ModelError(f"{where} must map labels to values, as in {example}, not {type(values).__name__}.")
-    return {find_label(label, known, where): value for label, value in values.items()}
+    found = {}
+    for spelling, value in values.items():
+        if (label := find_label(spelling, known, where)) in found:
+            raise ModelError(f"{where} gives '{label}' twice. Keep one.")
+        found[label] = value
+    return found
 
 
 def numbers_by_label(values: Any, known: Sequence[str], where: str) -> dict[str, float]:
@@ -85,3 +90,19 @@ class ByLabel(Mapping):
 
     def __len__(self) -> int:
         return len(self._labels)
+
+
+def aligned(given: Any, index: pd.Index, name: str) -> Any:
+    """A Series or DataFrame in the order of `index`. Anything else goes by position, and is left as it is."""
+    if not isinstance(given, pd.Series | pd.DataFrame) or given.index.equals(index):
+        return given
+    if not (given.index.is_unique and index.is_unique):
+        cause = "an index repeats labels"
+    elif len(lacking := index[~index.isin(given.index)]):
+        cause = f"it lacks {listing(lacking)}"
+    else:
+        return given.reindex(index)
+    raise DataError(
+        f"The index of {name} does not match the rows': {cause}. Give it the same index as the table, or "
+        "pass `.to_numpy()` to pair them by position."
+    )

@@ -160,7 +160,7 @@ def _expected_markets(
 
 def _assemble(design: Design, table: pd.DataFrame) -> Any:
     supply = design.spec.supply
-    ownership = read_ownership(table, design.markets, supply.ownership) if supply else None
+    ownership = read_ownership(table, design.markets, design.ownership) if supply else None
     arrays = design.product_arrays(table, numeric(table, "shares"), design.nests, ownership)
     return design.assemble(arrays, design.markets, design.population)
 
