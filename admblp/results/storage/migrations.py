@@ -5,6 +5,7 @@ from typing import Any
 
 from admblp.design.checks import id_codes
 from admblp.display.cautions import Caution
+from admblp.results.storage.meaning import keep_meaning
 
 
 def migrate(saved: dict[str, Any]) -> dict[str, Any]:
@@ -12,6 +13,7 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
     if saved["version"] < 2:
         _code_warnings(saved)
         _keep_clusters(saved)
+        keep_meaning(saved)
     return saved
 
 
