@@ -8,10 +8,15 @@ from typing import TYPE_CHECKING, Any
 from admblp.design.design import Design
 from admblp.design.nodes import Integration
 from admblp.design.specification import Specification, Supply
+from admblp.display.cautions import warn, warn_unused
+from admblp.display.spelling import printable
 from admblp.errors import ModelError, listing
+from admblp.estimation.identification.endogeneity import doubts
 from admblp.estimation.reporting import report
 from admblp.estimation.tasks import Options, prepare, read_weights
+from admblp.estimation.unused import review_model, review_price
 from admblp.gmm.estimator import Settings, estimate, objective_of
+from admblp.gmm.functions import review_seed, settings_for
 from admblp.gmm.objectives import Objective
 from admblp.gmm.vcov import Vcov
 from admblp.model.inversion import Inversion
@@ -44,7 +49,7 @@ class Problem:
         rho_by_nest: Whether each nest has its own ρ.
         absorb: Fixed effects, such as "product_ids + market_ids".
         instruments: The formula of excluded instruments. Default: the `demand_instruments*` columns.
-        endogenous: The endogenous columns. Default: prices. An empty list gives least squares.
+        endogenous: All the endogenous columns. Default: prices. `[]` with `instruments=""` is least squares.
         agents: Weights, nodes and demographics: by market, or one set for all without `market_ids`.
         integration: How nodes are drawn where `agents` has none.
         supply: The supply side, to estimate it jointly.
@@ -99,7 +104,12 @@ class Problem:
             market_size=market_size,
             zero_shares=zero_shares,
         )
+        if not isinstance(compute, Compute | None):
+            raise ModelError(f"compute must be an admblp.Compute(...), not {type(compute).__name__}.")
         self._design = Design(spec, products, agents, compute or Compute())
+        review_model(self._design)
+        warn(found := doubts(self._design))
+        self._design.notes += found
 
     @property
     def labels(self) -> list[str]:
@@ -109,7 +119,9 @@ class Problem:
     def __repr__(self) -> str:
         design = self._design
         markets = len(design.products.market_ids)
-        return f"Problem: {len(design.table):,} products in {markets:,} markets; {listing(self.labels, 30)}"
+        return printable(
+            f"Problem: {len(design.table):,} products in {markets:,} markets; {listing(self.labels, 30)}"
+        )
 
     def fit(
         self,
@@ -135,9 +147,10 @@ class Problem:
             method: "1s", "2s", "iterated" or "cue".
             start: `{label: value}` or an earlier result. What it leaves out is chosen automatically.
             fixed: `{label: value}` for parameters to hold.
-            bounds: `{label: (low, high)}`. By default ρ lies in [0, 0.99] and nothing else is bounded.
+            bounds: `{label: (low, high)}`. None keeps a default: ρ in [0, 0.99], and no other bound.
             optimizer: "auto", "adabelief", "lbfgs" or an Optax transformation.
-            weights: The first step's matrix: "2sls", "start" (efficient at the start) or an array.
+            weights: The first step's matrix: "2sls", "start" (efficient at the start), an array, or a table
+                with the moments' labels.
                 Default: "2sls", or "start" with further moments.
             vcov: "robust", "unadjusted" or a `Vcov`. It shapes both the weights and the standard errors.
             moments: Further moments: `MicroMoment`s, `Moment`s or plain functions.
@@ -153,6 +166,9 @@ class Problem:
             method, read_weights(weights, bool(moments)), optimizer, starts, seed, progress, checkpoint
         )
         prepared = prepare(self._design, Options(method, start, fixed, bounds, vcov, moments, price, exact))
+        review_price(self._design, price)
+        review_seed(seed, starts)
+        settings = settings_for(prepared.task, settings)
         return report(self._design, prepared, settings, estimate(prepared.task, settings))
 
     def evaluate(
@@ -165,12 +181,17 @@ class Problem:
         moments: Sequence[Any] | None = None,
         price: str | None = None,
     ) -> Fit:
-        """The result at given nonlinear parameters, with the linear ones concentrated out.
+        """The result at given parameters. It is `converged` only at an optimum.
 
-        With supply, `params` may give the price coefficient too. It is `converged` only at an optimum.
+        Linear ones are concentrated out unless given by label. An earlier result gives only those that
+        `fit` searches over.
         """
         settings = Settings(method, read_weights(weights, bool(moments)), progress=False, search=False)
-        prepared = prepare(self._design, Options(method, params, vcov=vcov, moments=moments, price=price))
+        prepared = prepare(
+            self._design, Options(method, params, vcov=vcov, moments=moments, price=price), True
+        )
+        review_price(self._design, price)
+        settings = settings_for(prepared.task, settings)
         if missing := [label for label in self._design.nonlinear_labels if label not in prepared.given]:
             raise ModelError(
                 f"params has no value for {listing(missing, 10)}. Give every nonlinear parameter one."
@@ -196,7 +217,11 @@ class Problem:
         """
         settings = Settings(method, read_weights(weights, bool(moments)), progress=False)
         options = Options(method, start, fixed, None, vcov, moments, price, exact)
-        return objective_of(prepare(self._design, options).task, settings)
+        task = prepare(self._design, options).task
+        review_price(self._design, price)
+        if method == "cue" and weights is not None and task.noise is None and task.settle is None:
+            warn_unused("weights", "the objective of 'cue' makes its own")
+        return objective_of(task, settings_for(task, settings))
 
     def sample(
         self,
@@ -227,7 +252,7 @@ class Problem:
             chains, draws, warmup: How many chains, and how many draws each keeps and first discards.
             seed: The same seed gives the same draws.
             prior: `{label: NumPyro distribution}`. The defaults are wide, proper and printed in the summary.
-            bounds: `{label: (low, high)}`. By default each σ is positive and ρ lies in [0, 0.99].
+            bounds: `{label: (low, high)}`. None keeps a default: each σ positive, and ρ in [0, 0.99].
             exact: Sample the linear parameters by NUTS too, rather than from their conditional distribution.
             target_accept: The acceptance rate that warm-up aims for. Raise it if trajectories diverge.
             max_tree_depth: A draw takes fewer than 2 ** max_tree_depth gradients.

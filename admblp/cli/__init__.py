@@ -1,5 +1,6 @@
 """The command line: arguments and model files in, a call to the library, output out."""
 
+import codecs
 import functools
 import os
 import sys
@@ -8,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from admblp.cli.console import BAD_INPUT, FAILURE, say
+from admblp.display.spelling import spelt
 from admblp.errors import DataError, ModelError
 
 __all__ = ["main"]
@@ -29,10 +31,11 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command and exit. An error is one message on standard error."""
     from admblp.cli.commands import app
 
+    codecs.register_error("admblp", _spell)
     for stream in (sys.stdout, sys.stderr):
-        # Summaries hold Greek letters, which a legacy code page lacks.
+        # Help, errors and the user's own names may hold letters that a legacy code page lacks.
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors="admblp")
     with warnings.catch_warnings():
         warnings.showwarning = functools.partial(_show_warning, set())
         try:
@@ -43,6 +46,12 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             say(f"Error: {_message(error)}")
             sys.exit(BAD_INPUT if isinstance(error, DataError | ModelError | OSError) else FAILURE)
     sys.exit(0)
+
+
+def _spell(error: Any) -> tuple[str, int]:
+    return spelt(error.object[error.start : error.end]).encode(
+        "ascii", "backslashreplace"
+    ).decode(), error.end
 
 
 def _show_warning(seen: set[str], message: Any, *place: Any, **more: Any) -> None:

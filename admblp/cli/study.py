@@ -174,7 +174,7 @@ class Study:
             "agents_per_market": _span(agents),
             "inside_share": _span(np.bincount(design.markets, design.products.shares)),
             "parameters": labels,
-            "endogenous": design.demand.endogenous,
+            "endogenous": design.instrumented_terms,
             "moments": moments,
             "counterfactuals": list(self.counterfactuals),
             "warnings": design.notes,

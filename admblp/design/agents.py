@@ -8,7 +8,7 @@ import pandas as pd
 from admblp.design.checks import id_codes, numeric
 from admblp.design.heterogeneity import Heterogeneity
 from admblp.design.nodes import Integration, draw_nodes
-from admblp.design.products import ProductTable, id_names, numbered, with_default_names
+from admblp.design.products import ProductTable, id_names, numbered, refuse_availability, with_default_names
 from admblp.design.specification import Specification
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, listing
@@ -41,7 +41,9 @@ def read_agents(source: Any, spec: Specification) -> pd.DataFrame | None:
         ]
         if all(present) or (any(present) and not find_column(table.columns, "market_ids")):
             columns["market_ids"] = given
-    return with_default_names(table, columns, "agents")[0]
+    table = with_default_names(table, columns, "agents")[0]
+    refuse_availability(table, spec, "agents")
+    return table
 
 
 def _markets(table: pd.DataFrame, market_ids: pd.Index) -> Codes:

@@ -1,7 +1,8 @@
 """A specification applied to tables: every array that estimation and its results need, checked."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +14,13 @@ import pandas as pd
 from admblp.design.agents import Population, populate, read_agents
 from admblp.design.checks import column, id_codes, numeric
 from admblp.design.equations import Equation, PaddedEquation, read_equation
+from admblp.design.formulas.formula import Formula
 from admblp.design.heterogeneity import read_heterogeneity
 from admblp.design.layout import Layout, arrange
 from admblp.design.ownership import Ownership, column_rows, matrix_columns, read_ownership
 from admblp.design.products import JOINER, ProductTable, read_products
 from admblp.design.specification import Specification
-from admblp.errors import DataError, ModelError, suggestion
+from admblp.errors import DataError, ModelError, listing, suggestion
 from admblp.files.names import id_key, id_keys
 from admblp.gmm.labels import squeeze
 from admblp.model.market import Agents, Economy, Params, Products
@@ -56,6 +58,8 @@ class Design:
         self.has_prices = bool(
             self.priced.names or self.heterogeneity.terms.using(self.table, self.price_columns)
         )
+        if population is None:
+            self._name_quantity()
         self.supply = self._supply()
         ownership = read_ownership(self.table, self.markets, self.ownership) if spec.supply else None
         self._products = self.product_arrays(self.table, self.products.shares, self.nests, ownership)
@@ -63,7 +67,7 @@ class Design:
 
     @cached_property
     def ownership(self) -> Any:
-        """The observed ownership: `Supply`'s, or else the rows (N, J) in `ownership0`, ...; None for firm_ids."""
+        """As observed: `Supply`'s, or else the rows (N, J) in `ownership0`, ...; None for `firm_ids`."""
         if self.spec.supply and self.spec.supply.ownership is not None:
             return self.spec.supply.ownership
         names = matrix_columns(self.table)
@@ -75,10 +79,53 @@ class Design:
         pairs = [{default, source} for default, source in self.products.sources.items()]
         return {found}.union(*(pair for pair in pairs if found in pair))
 
+    def listed_endogenous(self) -> list[str]:
+        """The columns that the user named as endogenous."""
+        if (given := self.spec.endogenous) is None:
+            return []
+        return list(filter(None, re.split(r"\s*[+,]\s*", given.strip())) if isinstance(given, str) else given)
+
     def endogenous_columns(self) -> set[str]:
-        given = ["prices"] if self.spec.endogenous is None else self.spec.endogenous
-        names = filter(None, re.split(r"\s*[+,]\s*", given.strip())) if isinstance(given, str) else given
+        names = ["prices"] if self.spec.endogenous is None else self.listed_endogenous()
         return set().union(*map(self.spellings, names))
+
+    @property
+    def instrumented_terms(self) -> list[str]:
+        """The terms of utility, linear or random, that use an endogenous column."""
+        random = self.heterogeneity.terms.using(self.table, self.endogenous_columns())
+        return list(dict.fromkeys(self.demand.endogenous + random))
+
+    def instrumented(self, fixed: Collection[str]) -> list[str]:
+        """For demand, and then any supply, what is instrumented and by how many instruments, in words."""
+        count = sum(label not in fixed for label in self.nonlinear_labels)
+        others = [f"{count} nonlinear parameter{'s' * (count > 1)}"] * bool(count)
+        sides = [("demand", self.demand, self.instrumented_terms, others)]
+        sides += [("costs", self.supply, self.supply.endogenous, [])] if self.supply else []
+        return [
+            f"Instrumented in {name}: {' and '.join([listing(terms, 8)] * bool(terms) + more) or 'nothing'}; "
+            f"{len(side.excluded)} excluded instrument{'s' * (len(side.excluded) != 1)}"
+            for name, side, terms, more in sides
+        ]
+
+    def _name_quantity(self) -> None:
+        """Take `quantities` in costs as output. It goes into the specification, so a saved file says so."""
+        if (supply := self.spec.supply) is None or "quantities" not in self.table:
+            return
+        names, costs = (
+            self.spellings("quantities"),
+            Formula.read(supply.costs, self.table, constant=True, where="costs"),
+        )
+        if not costs.using(self.table, names):
+            return
+        if supply.quantity is None:
+            self.spec = replace(
+                self.spec, supply=replace(supply, quantity=self.products.sources["quantities"])
+            )
+        elif not names & self.spellings(supply.quantity):
+            raise ModelError(
+                f"The costs use `quantities`, but Supply's quantity is '{supply.quantity}'. Only one column "
+                "can follow the shares: write the costs in terms of that one."
+            )
 
     def _supply(self) -> Equation | None:
         if (supply := self.spec.supply) is None:

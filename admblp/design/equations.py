@@ -39,6 +39,11 @@ class Equation:
     x: Floats  # (N, L) with the effects absorbed
     z: Floats  # (N, M) likewise
 
+    @property
+    def excluded(self) -> list[str]:
+        """The instruments that are not regressors."""
+        return self.instruments[: len(self.instruments) - len(self.formula.names) + len(self.endogenous)]
+
     def padded(self, rows: Axis) -> PaddedEquation:
         arrays: list = [rows.pad(self.x), rows.pad(self.z), self.z.T @ self.x / len(self.x)]
         return PaddedEquation(arrays[0], arrays[1], arrays[2], Effects.build(self.effects, rows.pad))
@@ -90,9 +95,9 @@ def read_equation(
         ).columns
     excluded = Formula({name: expression for name, expression in given.items() if name not in exogenous})
     if tainted := excluded.using(table, endogenous):
+        otherwise = "; or, to take prices as exogenous, pass endogenous=[]" * (side == "demand")
         raise ModelError(
-            f"The {side} instruments {listing(tainted)} use an endogenous column. Leave them out; or, to "
-            "take prices as exogenous, pass endogenous=[]."
+            f"The {side} instruments {listing(tainted)} use an endogenous column. Leave them out{otherwise}."
         )
     x = _absorbed(regressors, table, effects, absorb, f"{side} regressors")
     require_independent(x, regressors.names, f"{side} regressors", bool(effects))

@@ -26,7 +26,7 @@ class Ownership(NamedTuple):
 def read_ownership(table: pd.DataFrame, markets: Codes, ownership: Any = None) -> Ownership:
     """Ownership from a column's name, profit weights between firms, or rows of ownership matrices."""
     if isinstance(ownership, pd.DataFrame) and (names := matrix_columns(ownership)):
-        ownership = aligned(ownership[names], table.index, "ownership").to_numpy()
+        ownership = _in_order(ownership[names], table, markets)
     if not isinstance(ownership, str | Mapping | pd.DataFrame | None):
         return _from_rows(table, markets, ownership)
     codes, ids = id_codes(table, ownership if isinstance(ownership, str) else "firm_ids")
@@ -43,9 +43,20 @@ def read_ownership(table: pd.DataFrame, markets: Codes, ownership: Any = None) -
 
 
 def matrix_columns(table: pd.DataFrame) -> list[str]:
-    """PyBLP's columns `ownership0`, `ownership1`, ..., which hold each product's row of its market's matrix."""
+    """PyBLP's `ownership0`, `ownership1`, ..., which hold each product's row of its market's matrix."""
     names = (find_column(table.columns, f"ownership{k}") for k in itertools.count())
     return [str(name) for name in itertools.takewhile(bool, names)]
+
+
+def _in_order(given: pd.DataFrame, table: pd.DataFrame, markets: Codes) -> NDArray:
+    """A table of rows of ownership matrices, by its index."""
+    at = aligned(pd.Series(np.arange(len(given)), given.index), table.index, "ownership")
+    if len(given) != len(table) or (at.groupby(markets).diff() < 0).any():
+        raise DataError(
+            "The ownership table has other rows than the products, or another order within a market, so it "
+            "is unclear which product each of its columns stands for. Build it again from these products."
+        )
+    return given.to_numpy()[at]
 
 
 def column_rows(table: pd.DataFrame, markets: Codes) -> Floats | None:

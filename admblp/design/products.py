@@ -13,14 +13,16 @@ from admblp.design.checks import column, cross, id_codes, numeric, places
 from admblp.design.formulas.formula import parse_terms
 from admblp.design.ownership import among, matrix_columns
 from admblp.design.specification import DEFAULT_COLUMNS, Specification
-from admblp.display.cautions import Caution, warn
-from admblp.errors import DataError, listing
+from admblp.display.cautions import Caution, warn, warn_unused
+from admblp.errors import DataError, ModelError, listing
 from admblp.files.names import find_column, id_keys
 from admblp.files.reading import read_table
 from admblp.runtime.trees import Codes, Floats
 
 # Joins the ids of a market that several columns define.
 JOINER = " / "
+# How far from one rounded shares of total sales may sum.
+ROUNDING = 0.05
 
 
 class ProductTable(NamedTuple):
@@ -90,8 +92,16 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
     table, sources = with_default_names(read_table(source, labels=id_names(spec)), columns, "products")
     _require(table, "market_ids", "Name the column or columns that define markets, as in")
     markets, market_ids = id_codes(table, "market_ids")
+    refuse_availability(table, spec, "products")
     if spec.market_size is not None or ("shares" not in table and "market_size" in table):
-        table["shares"] = _from_quantities(table, spec.market_size, markets)
+        implied = _from_quantities(table, spec.market_size, markets)
+        if "shares" in table and not np.allclose(
+            pd.to_numeric(table["shares"], errors="coerce").astype(float), implied, 1e-3, 0
+        ):
+            warn_unused(
+                f"The column '{sources['shares']}'", "`market_size` makes other shares of the quantities"
+            )
+        table["shares"] = implied
         sources["shares"] = "shares"
     _require(
         table, "shares", "For quantities, give `market_size`. If shares have another name, say so, as in"
@@ -114,6 +124,7 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
         table, shares = table[kept], shares[kept]
         markets, market_ids = id_codes(table, "market_ids")
     _check_shares(table, sources["shares"], shares, markets, market_ids)
+    notes += _outside_notes(shares, markets) + _nest_notes(table, spec)
     if "product_ids" in table:
         pairs = cross(markets, id_codes(table, "product_ids")[0])
         if (repeated := np.bincount(pairs)[pairs] > 1).any():
@@ -123,6 +134,44 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
                 "define markets by more columns, as in columns={'market_ids': ['country', 'year']}."
             )
     return ProductTable(table, sources, markets, market_ids, shares, kept, notes)
+
+
+def refuse_availability(table: pd.DataFrame, spec: Specification, name: str) -> None:
+    """PyBLP's `availability0`, ... change the model, unless every product is available to everyone."""
+    first = find_column(table.columns, "availability0")
+    if first and not spec.names(first):
+        values = table[numbered(table, "availability")]
+        if (values.notna() & ~values.isin([1])).any(axis=None):
+            raise ModelError(
+                f"The {name} have PyBLP's columns {listing(values.columns, 3)}, but admblp cannot let "
+                "availability differ among consumers. To make every product available to all, drop them."
+            )
+
+
+def _nest_notes(table: pd.DataFrame, spec: Specification) -> list[Caution]:
+    """In PyBLP, a column `nesting_ids` is enough to make the model a nested logit."""
+    if spec.nests or not (name := find_column(table.columns, "nesting_ids")) or spec.names(name):
+        return []
+    return [
+        Caution(
+            "nests-unused",
+            f"The products have a column '{name}', but the model has no nests. For a nested logit, as in "
+            f"PyBLP, pass nests='{name}'; otherwise drop the column.",
+        )
+    ]
+
+
+def _outside_notes(shares: Floats, markets: Codes) -> list[Caution]:
+    if (typical := np.median(np.bincount(markets, shares))) < 0.995:
+        return []
+    return [
+        Caution(
+            "no-outside-good",
+            f"The shares of a typical market sum to {typical:.6g}, which leaves next to nothing for the "
+            "outside good. If they are rounded shares of total sales, the estimates mean nothing: divide "
+            "sales by the potential market.",
+        )
+    ]
 
 
 def _require(table: pd.DataFrame, default: str, remedy: str) -> None:
@@ -162,11 +211,12 @@ def _check_shares(
     totals = np.bincount(markets, shares)
     if not (full := totals >= 1 - 1e-12).any():
         return
-    if np.allclose(totals[full], 1, atol=1e-3):
+    typical = np.median(totals)
+    if np.allclose(totals[full], 1, atol=1e-3) or abs(typical - 1) < ROUNDING:
         cause = "They leave no outside good: divide sales by the potential market, not by total sales."
-    elif np.allclose(totals, 100, atol=0.1):
+    elif abs(typical / 100 - 1) < ROUNDING:
         cause = "They look like percentages with no outside good: divide sales by the potential market."
-    elif totals.max() < 100 and full.mean() > 0.5:
+    elif totals.max() < 100 and typical > 2:
         cause = "They look like percentages: divide them by 100. If they are not, enlarge the market size."
     else:
         cause = (

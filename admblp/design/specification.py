@@ -7,6 +7,7 @@ from typing import Any
 
 from admblp.design.nodes import Integration
 from admblp.errors import ModelError, require_choice
+from admblp.gmm.vcov import require_flags
 from admblp.model.inversion import Inversion
 from admblp.model.tastes import DISTRIBUTIONS
 
@@ -27,13 +28,14 @@ class Supply:
     """Bertrand pricing, with marginal costs that are estimated jointly with demand.
 
     Attributes:
-        costs: The formula for marginal cost, or its logarithm. Terms that use `shares` are endogenous,
-            and follow the shares in counterfactuals.
+        costs: The formula for marginal cost, or its logarithm. Terms that use `shares` or `quantities`
+            are endogenous, and follow the shares in counterfactuals.
         form: "linear" or "log".
         instruments: The formula of excluded instruments. Default: the `supply_instruments*` columns.
         absorb: Fixed effects in costs.
         ownership: Who sets prices: a column of firm ids; profit weights `{(firm, other): weight}` or a table
             of them, firms by firms; or an array with each product's row of its market's ownership matrix.
+            Default: the columns `ownership0`, `ownership1`, ..., or else `firm_ids`.
         floor: The lowest marginal cost. Lower ones are raised to it, and counted.
         quantity: A column that is proportional to shares, which is then treated as `shares` is.
     """
@@ -84,7 +86,13 @@ class Specification:
                     kind, f"an admblp.{kind.__name__}(...)"
                 )
                 raise ModelError(f"{name} must be {wanted}, not {type(value).__name__}.")
-        for name in self.columns:
+        require_flags(correlated=self.correlated, rho_by_nest=self.rho_by_nest)
+        for name, given in self.columns.items():
+            if not isinstance(given, str | None) and not name.endswith("_ids"):
+                raise ModelError(
+                    f"columns['{name}'] must be one column's name: only ids can join several. Name "
+                    "instruments in `instruments`, and nodes one by one."
+                )
             if not name.startswith(("nodes", "demand_instruments", "supply_instruments")):
                 require_choice("default column in `columns`:", name, DEFAULT_COLUMNS)
         for distribution in self.distributions.values():

@@ -4,6 +4,8 @@ import inspect
 import warnings
 from collections.abc import Iterable
 
+from admblp.display.spelling import spelt
+
 
 class Caution(str):
     """A warning's text. Its wording may change between releases; its `code` does not."""
@@ -11,7 +13,7 @@ class Caution(str):
     code: str
 
     def __new__(cls, code: str, text: str) -> "Caution":
-        caution = super().__new__(cls, text)
+        caution = super().__new__(cls, spelt(text))
         caution.code = code
         return caution
 
@@ -28,3 +30,8 @@ def warn(cautions: Iterable[Caution]) -> None:
         warning = UserWarning(str(caution))
         warning.code = caution.code  # type: ignore[attr-defined]
         warnings.warn(warning, stacklevel=level)
+
+
+def warn_unused(argument: str, cause: str) -> None:
+    """Say that an argument changes nothing."""
+    warn([Caution("argument-unused", f"{argument} has no effect, as {cause}. Leave it out.")])

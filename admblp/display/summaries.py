@@ -8,6 +8,7 @@ import pandas as pd
 
 from admblp.display.cautions import Caution
 from admblp.display.html import frame_html
+from admblp.display.spelling import printable, spelt
 from admblp.display.typesetting import escape_html, fragment
 
 Sections = dict[str, pd.DataFrame]
@@ -39,11 +40,11 @@ class Summarised:
     def summary(self) -> str:
         """The figures, diagnostics and warnings as text."""
         outline = self._outline()
-        parts = ["\n".join([outline.title, *outline.facts])]
+        parts = [spelt("\n".join([outline.title, *outline.facts]))]
         if outline.estimates is not None:
             parts.append(_estimates_text(outline, outline.estimates))
-        parts += [f"{title}\n{table_text(section)}" for title, section in outline.sections.items()]
-        return "\n\n".join(parts + [warnings_text(outline.warnings)] * bool(outline.warnings))
+        parts += [f"{spelt(title)}\n{table_text(section)}" for title, section in outline.sections.items()]
+        return printable("\n\n".join(parts + [warnings_text(outline.warnings)] * bool(outline.warnings)))
 
     def __repr__(self) -> str:
         return self.summary()
@@ -59,6 +60,7 @@ def with_fixed(fact: str, fixed: Sequence[str]) -> str:
 
 def table_text(table: pd.DataFrame) -> str:
     """A table as it appears in summaries."""
+    table = table.rename(columns=lambda name: spelt(name) if isinstance(name, str) else name)
     return table.to_string(float_format=lambda value: f"{value:.5g}")
 
 

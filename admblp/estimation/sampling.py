@@ -11,6 +11,7 @@ from admblp.design.design import Design
 from admblp.estimation.reporting import report
 from admblp.estimation.tasks import Options, Prepared, prepare
 from admblp.gmm.estimator import Settings
+from admblp.gmm.functions import settings_for
 from admblp.gmm.sampling.chains import Schedule
 from admblp.gmm.sampling.density import QuasiLikelihood
 from admblp.gmm.sampling.priors import read_priors, within_support
@@ -33,12 +34,14 @@ def _prepare(design: Design, options: Options, prior: Any) -> tuple[Prepared, di
     plain = prepare(design, options)
     given, space = read_priors(prior, plain.labels, options.fixed), plain.task.space
     free = [k for k, label in enumerate(space.labels) if space.free[k]]
-    bounds = {space.labels[k]: (space.lower[k], space.upper[k]) for k in free}
-    bounds |= {label: pair for label, pair in _natural_bounds(design).items() if label in bounds}
+    kept = [k for k, label in enumerate(space.labels) if k in free or label in design.rho_labels]
+    bounds = {space.labels[k]: (space.lower[k], space.upper[k]) for k in kept}
+    natural = _natural_bounds(design)
+    bounds |= {label: pair for label, pair in natural.items() if label in bounds}
     bounds |= {
         label: pair
-        for label, pair in read_bounds(options.bounds, plain.labels).items()
-        if label not in design.rho_labels or label not in bounds
+        for label, pair in read_bounds(options.bounds, plain.labels, natural).items()
+        if label not in design.rho_labels
     }
     start = {label: space.start[k] for k, label in enumerate(space.labels) if label in plain.given}
     for label in design.heterogeneity.deviations:
@@ -60,6 +63,7 @@ def _chain_devices(design: Design) -> Sequence[Any]:
 def sample(design: Design, options: Options, settings: Settings, schedule: Schedule, prior: Any) -> Posterior:
     """Find the optimum, and run the chains around it."""
     prepared, given = _prepare(design, options, prior)
+    settings = settings_for(prepared.task, settings)
     result = draw(
         prepared.task,
         settings,
@@ -74,5 +78,5 @@ def sample(design: Design, options: Options, settings: Settings, schedule: Sched
 def quasi_likelihood(design: Design, options: Options, settings: Settings) -> QuasiLikelihood:
     """The log density under the weights of the optimum, which is found now."""
     task = _prepare(design, options, None)[0].task
-    outcome = find_optimum(task, settings)
+    outcome = find_optimum(task, settings_for(task, settings))
     return QuasiLikelihood(outcome.surface, outcome.found.point, task.space)

@@ -1,13 +1,15 @@
 """From a design and a user's options to a task for `gmm`: what is searched, from where, and how weighted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from admblp.design.clusters import cluster_codes
 from admblp.design.design import Design
+from admblp.display.cautions import Caution, warn, warn_unused
 from admblp.errors import ModelError, listing, require_choice
 from admblp.estimation.custom.moment import check_start
 from admblp.estimation.frac.start import guess
@@ -20,9 +22,12 @@ from admblp.gmm.estimator import Task
 from admblp.gmm.labels import numbers_by_label
 from admblp.gmm.moments import Sample
 from admblp.gmm.search.space import Space, read_bounds
-from admblp.gmm.vcov import Variance, read_vcov
+from admblp.gmm.vcov import Variance, read_vcov, require_flags
 from admblp.runtime.memory import fit_bytes, require_fit
 from admblp.runtime.trees import Codes
+
+# The model has a pole at ρ = 1.
+HIGHEST_RHO = 1 - 1e-4
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,12 @@ class Options:
     moments: Any = None
     price: str | None = None
     exact: bool = False
+
+    def __post_init__(self) -> None:
+        require_flags(exact=self.exact)
+        if isinstance(self.moments, Iterator):
+            # They are read more than once.
+            object.__setattr__(self, "moments", list(self.moments))
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,9 @@ class Prepared:
 
 def read_start(start: Any, labels: Sequence[str], where: str) -> dict[str, float]:
     """Values by label from a mapping or an earlier result, whose other parameters are ignored."""
-    if hasattr(start, "as_start") or hasattr(start, "params"):
+    if not isinstance(start, Mapping | pd.Series) and (
+        hasattr(start, "as_start") or hasattr(start, "params")
+    ):
         values = start.as_start() if hasattr(start, "as_start") else start.params
         start = {label: value for label, value in values.items() if label in labels}
     return numbers_by_label(start, labels, where)
@@ -112,20 +125,41 @@ def _require_memory(design: Design, directions: int, moments: int, method: str) 
     require_fit(plan, needed, design.compute.memory)
 
 
-def prepare(design: Design, options: Options) -> Prepared:
-    """Check the options against the design, and build its moments. Nothing is compiled yet."""
+def _bounds(
+    design: Design, given: Any, labels: list[str], values: dict[str, float]
+) -> dict[str, tuple[float, float]]:
+    """The user's bounds, and those of each ρ, whose default ones make room for its entry in `values`."""
+    defaults = {}
+    for label in design.rho_labels:
+        if (value := values.get(label, 0.0)) >= 1:
+            raise ModelError(f"'{label}' must be below 1, not {value}. Give a value from 0 to 0.99.")
+        defaults[label] = (min(RHO_BOUNDS[0], value), max(RHO_BOUNDS[1], value))
+    bounds = defaults | read_bounds(given, labels, defaults)
+    for label in design.rho_labels:
+        low, high = bounds[label]
+        if high < 1:
+            continue
+        bounds[label] = (low, most := max(HIGHEST_RHO, values.get(label, 0.0)))
+        if low >= most:
+            raise ModelError(f"The bounds of '{label}' are ({low}, {high}). Give two that are below 1.")
+        text = f"The upper bound of '{label}' is {most}, not {high}, as the model is undefined at 1."
+        warn([Caution("rho-bound-lowered", text)])
+    return bounds
+
+
+def prepare(design: Design, options: Options, as_given: bool = False) -> Prepared:
+    """Check the options against the design, and build its moments. Nothing is compiled yet.
+
+    With `as_given`, linear parameters that the start names by label are not concentrated out.
+    """
     vcov = read_vcov(options.vcov, options.method)
     clusters = cluster_codes(design, vcov.cluster)
     further: tuple[Further, ...] = attach(design, options.moments)
     own = {label: value for part in further for label, value in part.start.items()}
     labels, linear = design.labels + list(own), design.linear_labels
-    fixed, bounds = numbers_by_label(options.fixed, labels, "fixed"), read_bounds(options.bounds, labels)
-    given = read_start(options.start, labels, "start")
-    for label in design.rho_labels:
-        if (value := (given | fixed).get(label, 0.0)) >= 1:
-            raise ModelError(f"'{label}' must be below 1, not {value}. Give a value from 0 to 0.99.")
-        low, high = bounds.get(label, (min(RHO_BOUNDS[0], value), max(RHO_BOUNDS[1], value)))
-        bounds[label] = (low, min(high, max(1 - 1e-4, value)))
+    fixed = numbers_by_label(options.fixed, labels, "fixed")
+    given = read_start(options.start, labels, "params" if as_given else "start")
+    bounds = _bounds(design, options.bounds, labels, given | fixed)
 
     has_rows = any(part.has_rows for part in further)
     if has_rows and vcov.unadjusted:
@@ -144,6 +178,10 @@ def prepare(design: Design, options: Options) -> Prepared:
     sought = set(
         linear if everything else [*fixed, *bounds, *(priced if design.supply and price == "search" else [])]
     )
+    if as_given and isinstance(options.start, Mapping | pd.Series):
+        sought |= set(given)
+    if options.price == "demand" and design.supply and priced and sought.issuperset(priced):
+        warn_unused("price='demand'", "the price coefficient is given, fixed or bounded")
     hidden = [label for label in linear if label not in sought]
     nudged = [label for label in priced if label in hidden and design.supply]
     searched = [label for label in labels if label not in hidden]

@@ -31,7 +31,7 @@ class ChiSquared(NamedTuple):
         return float(chdtrc(self.df, self.statistic)) if self.df > 0 else np.nan
 
     def __repr__(self) -> str:
-        return f"χ²({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        return f"chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
 
 
 def normal_table(estimate: pd.Series, se: pd.Series, level: float = 0.95) -> pd.DataFrame:
@@ -173,6 +173,7 @@ class Estimates(Summarised):
                 f"{state} ({self.evaluations} evaluations; {self.gradient:.1g} standard errors from an "
                 "optimum)",
                 f"Objective {self.objective:.7g}" + f"; Hansen's J: {self.j_test}" * tested,
+                *self._instrumented(),
                 with_fixed(f"Standard errors: {self.vcov}", self.fixed),
             ],
             converged=self.converged,
@@ -184,3 +185,6 @@ class Estimates(Summarised):
 
     def _sample(self) -> str:
         return f"{self.observations:,} observations"
+
+    def _instrumented(self) -> list[str]:
+        return []

@@ -12,11 +12,12 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from admblp.display.cautions import Caution, warn, warn_unused
 from admblp.errors import DataError, ModelError, listing, require_choice, suggestion
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.estimator import Outcome, Settings, Task, estimate
 from admblp.gmm.inference import infer
-from admblp.gmm.labels import numbers_by_label
+from admblp.gmm.labels import aligned, numbers_by_label, squeeze
 from admblp.gmm.moments import Linear, Moments, Sample, Weighting
 from admblp.gmm.search.space import Space, read_bounds
 from admblp.gmm.vcov import Variance, Vcov, read_vcov
@@ -79,7 +80,31 @@ def flatten(start: PyTree) -> tuple[dict[str, float], Callable[[Any], PyTree]]:
     return numbers_by_label(values, list(values), "start"), ravel_pytree(start)[1]
 
 
-def _clusters(cluster: Any, data: Any, count: int) -> tuple[Any, int]:
+def _by_index(data: Any) -> tuple[Any, dict[int, pd.Index]]:
+    """The data with their Series and DataFrames of each length in one order, and those orders."""
+    leaves, structure = jax.tree.flatten(data)
+    arrays = [leaf for leaf in leaves if isinstance(leaf, np.ndarray | Array)]
+    orders: dict[int, pd.Index] = {}
+    for k, leaf in enumerate(leaves):
+        if isinstance(leaf, pd.Series | pd.DataFrame):
+            try:
+                leaves[k] = aligned(leaf, orders.setdefault(len(leaf), leaf.index), "the data")
+                if leaves[k] is not leaf and any(np.shape(own)[:1] == (len(leaf),) for own in arrays):
+                    raise ModelError(
+                        "The data hold Series in different orders beside arrays, so it is unclear which "
+                        "order the arrays follow. Put them all in one DataFrame."
+                    )
+            except DataError:
+                _warn_by_position("Series or tables in the data have different indexes")
+    return jax.tree.unflatten(structure, leaves), orders
+
+
+def _warn_by_position(cause: str) -> None:
+    text = f"{cause}, so they are paired by position. If that is right, pass `.to_numpy()`."
+    warn([Caution("paired-by-position", text)])
+
+
+def _clusters(cluster: Any, data: Any, count: int, index: pd.Index | None) -> tuple[Any, int]:
     if cluster is None:
         return None, 0
     if isinstance(cluster, str):
@@ -87,7 +112,7 @@ def _clusters(cluster: Any, data: Any, count: int) -> tuple[Any, int]:
         if cluster not in known:
             raise DataError(f"The data have no '{cluster}' to cluster by. {suggestion(cluster, known)}")
         cluster = data[cluster]
-    ids = np.asarray(cluster)
+    ids = np.asarray(cluster if index is None else aligned(cluster, index, "the cluster ids"))
     if ids.shape != (count,):
         raise DataError(f"The cluster ids have shape {ids.shape}. Give one for each of the {count:,} rows.")
     codes, found = pd.factorize(ids)
@@ -113,6 +138,7 @@ def build_task(
     scale = {label: max(abs(value), 1.0) for label, value in values.items()}
     space = Space.build(values, scale, numbers_by_label(fixed, labels, "fixed"), read_bounds(bounds, labels))
 
+    data, orders = _by_index(data)
     if isinstance(data, pd.DataFrame):
         data = {name: column.to_numpy() for name, column in data.items()}
     leaves, structure = jax.tree.flatten(data)
@@ -152,7 +178,9 @@ def build_task(
             f"{size} moments cannot identify {space.free.sum()} parameters. Add moments or fix parameters."
         )
     sample = Sample(
-        jnp.asarray(np.float64(count)), jnp.asarray(np.ones(count)), *_clusters(vcov.cluster, data, count)
+        jnp.asarray(np.float64(count)),
+        jnp.asarray(np.ones(count)),
+        *_clusters(vcov.cluster, data, count, orders.get(count)),
     )
     model = FunctionModel(traced, arrays, sample)
     return Task(model, space, np.zeros(0), np.eye(size), [f"moment[{m}]" for m in range(size)]), unravel
@@ -191,6 +219,36 @@ def read_weights(weights: Any) -> Any:
         require_choice("weights", weights, ["identity", "start"])
         return None if weights == "identity" else weights
     return weights
+
+
+def settings_for(task: Task, settings: Settings) -> Settings:
+    """The settings with a table of weights in the order of the task's moments. Idle ones are warned of."""
+    if not task.space.free.any() and (settings.starts > 1 or settings.optimizer != "auto"):
+        warn_unused("starts or optimizer", "no parameter needs a search")
+    if not isinstance(table := settings.weights, pd.DataFrame) or table.shape != task.baseline.shape:
+        return settings
+    labels = [squeeze(label) for label in task.moment_labels]
+    orders = []
+    for axis in table.axes:
+        names = [squeeze(name) for name in axis]
+        # A moment also goes by its instrument's name, or by its number.
+        spellings = (labels, [label.partition("[")[2][:-1] for label in labels], map(str, range(len(labels))))
+        for wanted in map(list, spellings):
+            if len(set(wanted)) == len(wanted) and set(wanted) == set(names):
+                orders.append([names.index(name) for name in wanted])
+                break
+        else:
+            _warn_by_position(
+                f"The labels of weights are not the moments' ({listing(task.moment_labels, 3)})"
+            )
+            return replace(settings, weights=table.to_numpy())
+    return replace(settings, weights=table.to_numpy()[np.ix_(*orders)])
+
+
+def review_seed(seed: int, starts: int) -> None:
+    """Warn of a seed for a search that draws nothing."""
+    if seed != 0 and starts == 1:
+        warn_unused("seed", "it disperses `starts`, and there is only one")
 
 
 def read_variance(vcov: Any, settings: Settings) -> Variance:
@@ -236,7 +294,7 @@ def fit(
     Args:
         moments: A JAX function that returns (N, M): a row for each observation.
         start: A pytree of starting values. Its paths are the labels: `beta[0]`, `cost.fixed`.
-        data: Any pytree; a DataFrame arrives as a dict of columns.
+        data: Any pytree; a DataFrame arrives as a dict of columns. Series of one length go by their index.
         weights: The first step's matrix: "identity", "start" (efficient at the start) or an array.
         vcov: "robust", a `Vcov`, or "unadjusted", which takes the weights to be efficient.
 
@@ -246,4 +304,6 @@ def fit(
     variance = read_variance(vcov, settings)
     task, unravel = build_task(moments, start, data, fixed, bounds, variance)
     check_start(task, method)
+    review_seed(seed, starts)
+    settings = settings_for(task, settings)
     return report(task, settings, variance, unravel, estimate(task, settings))

@@ -4,7 +4,15 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+from admblp.display.cautions import warn_unused
 from admblp.errors import ModelError, require_choice
+
+
+def require_flags(**flags: Any) -> None:
+    """Refuse text for a switch, as "no" and "False" would turn it on."""
+    for name, value in flags.items():
+        if isinstance(value, str):
+            raise ModelError(f"{name} must be True or False, not the text {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -12,7 +20,8 @@ class Vcov:
     """Which noise the weighting matrix and the standard errors count. It is always robust.
 
     Attributes:
-        cluster: The column whose rows may be correlated, or an array of ids.
+        cluster: The column whose rows may be correlated, an array of ids, or a Series, which goes by
+            its index.
         simulation: Count the noise of the integration draws (Hong, Li and Li 2019).
         share_samples: How many consumers each market's shares were counted from: a number or a column.
         weighting: Whether those two also enter the weighting matrix.
@@ -26,6 +35,7 @@ class Vcov:
     many_moments: bool = False
 
     def __post_init__(self) -> None:
+        require_flags(simulation=self.simulation, weighting=self.weighting, many_moments=self.many_moments)
         size = self.share_samples
         if not isinstance(size, str | None) and not (isinstance(size, numbers.Real) and float(size) > 1):
             raise ModelError(f"share_samples must be a column or a number of consumers, not {size!r}.")
@@ -65,4 +75,7 @@ def read_vcov(vcov: Any, method: str) -> Variance:
         return Variance(unadjusted=vcov == "unadjusted")
     if vcov.many_moments and method != "cue":
         raise ModelError("The many-moment variance is for the continuously updated estimator: use 'cue'.")
-    return Variance(**vars(vcov))
+    variance = Variance(**vars(vcov))
+    if not variance.weighting and not variance.further_noise:
+        warn_unused("Vcov's weighting", "it is for the noise of `simulation` and `share_samples`")
+    return variance

@@ -65,12 +65,13 @@ def _model(design: Design) -> str:
         **{f"Interactions of {term}": formula for term, formula in spec.interactions.items()},
         **{f"Distribution of {term}": name for term, name in spec.distributions.items()},
         "Nests": spec.nests,
-        "Endogenous": ", ".join(design.demand.endogenous) or "nothing",
+        "Endogenous": ", ".join(design.instrumented_terms) or "nothing",
         "Demand instruments": ", ".join(design.demand.instruments),
     }
     if supply is not None and design.supply is not None:
         facts["Log marginal cost" if supply.form == "log" else "Marginal cost"] = supply.costs
         facts["Absorbed effects in costs"] = supply.absorb
+        facts["Endogenous in costs"] = ", ".join(design.supply.endogenous)
         facts["Supply instruments"] = ", ".join(design.supply.instruments)
     items = (
         f"<dt>{escape_html(key)}</dt><dd>{escape_html(text)}</dd>" for key, text in facts.items() if text

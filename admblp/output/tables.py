@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from admblp.display import typesetting
+from admblp.display.spelling import printable
 from admblp.display.typesetting import figures
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.labels import find_label
@@ -136,7 +137,9 @@ class Comparison:
             with atomic(path) as file:
                 file.write(texts[suffix]().encode())
 
-    __repr__ = to_text
+    def __repr__(self) -> str:
+        return printable(self.to_text())
+
     _repr_html_ = to_html
 
 

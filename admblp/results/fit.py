@@ -82,6 +82,9 @@ class Fit(Estimates, Analysis):
     def _sample(self) -> str:
         return self.design.extent
 
+    def _instrumented(self) -> list[str]:
+        return self.design.instrumented(self.fixed)
+
 
 def baseline_of(fit: Fit) -> Baseline:
     """The observed markets at a fit's estimates."""

@@ -97,6 +97,7 @@ class Frac(Summarised):
             facts=[
                 *[NOT_CONVERGED] * (not self.converged),
                 "FRAC is an approximation around small variances. For final estimates, pass it as `start`.",
+                self.design.instrumented(self.fixed)[0],
                 with_fixed(f"Standard errors: {self.vcov}", self.fixed),
             ],
             converged=self.converged,

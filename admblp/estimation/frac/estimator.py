@@ -9,16 +9,19 @@ import numpy as np
 
 from admblp.design.clusters import cluster_codes
 from admblp.design.design import Design
-from admblp.display.cautions import Caution
+from admblp.display.cautions import Caution, warn_unused
 from admblp.errors import ModelError, listing, require_choice
 from admblp.estimation.frac import equation
 from admblp.estimation.frac.corrections import Corrections, exact_model
 from admblp.estimation.frac.equation import Expansion, Mask, Solution, panel_rows, regress
 from admblp.estimation.starts import plain_guess
 from admblp.gmm.labels import numbers_by_label
-from admblp.gmm.vcov import Vcov, read_vcov
+from admblp.gmm.vcov import Vcov, read_vcov, require_flags
 from admblp.results.frac import Frac
 from admblp.runtime.trees import Floats
+
+# The default of `Problem.frac`.
+REPLICATIONS = 100
 
 
 def frac(
@@ -35,6 +38,9 @@ def frac(
 ) -> Frac:
     """The steps of `Problem.frac`."""
     _check(design, correction, order, iterate, replications)
+    require_flags(drop_negative=drop_negative, three_stage=three_stage)
+    if correction != "bootstrap" and (replications, seed) != (REPLICATIONS, 0):
+        warn_unused("replications or seed", "they are for correction='bootstrap'")
     options = read_vcov(vcov, "cue")
     words = options.words
     if options.further_noise or options.many_moments:

@@ -14,6 +14,7 @@ import pandas as pd
 from jax import Array
 
 from admblp.design.checks import dependent_columns, finite, numeric
+from admblp.design.clusters import per_product
 from admblp.design.design import Design
 from admblp.design.effects import demean
 from admblp.design.equations import Equation
@@ -71,7 +72,9 @@ def optimal_design(design: Design, fit: Fit, expected_prices: Any) -> Design:
         else:
             spec = replace(spec, supply=replace(spec.supply, instruments=" + ".join(own)))  # type: ignore[type-var]
     products = design.products._replace(table=design.table.assign(**added))
-    return Design(spec, products, design.agent_table, design.compute, design.population)
+    better = Design(spec, products, design.agent_table, design.compute, design.population)
+    better.notes = design.notes
+    return better
 
 
 def _first_estimates(design: Design, fit: Fit) -> dict[str, float]:
@@ -108,9 +111,8 @@ def _given_prices(design: Design, given: Any) -> Floats:
         raise ModelError("This model does not use prices. Leave out expected_prices.")
     if isinstance(given, str):
         return numeric(table, given)
-    if np.shape(given) != (len(table),) or (
-        isinstance(given, pd.Series) and not given.index.equals(table.index)
-    ):
+    given = per_product(design, given, "expected_prices")
+    if given.shape != (len(table),):
         raise DataError(
             "expected_prices must be a column's name, or a value for each product in their order."
         )

@@ -11,6 +11,7 @@ import numpy as np
 
 from admblp.design.design import Design
 from admblp.display.cautions import Caution, warn
+from admblp.display.spelling import printable
 from admblp.display.summaries import warnings_text
 from admblp.errors import ModelError
 from admblp.estimation.tasks import Options, Prepared, prepare, read_weights
@@ -59,9 +60,9 @@ class ConfidenceSet:
 
     def __repr__(self) -> str:
         pieces = [f"[{low:.5g}, {high:.5g}]" for low, high in self.intervals]
-        text = " ∪ ".join(pieces).replace("[-inf", "(-∞").replace("inf]", "∞)") or "empty"
+        text = " U ".join(pieces).replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty"
         line = f"{100 * self.level:g}% S-set for {self.label}: {text}" + ", unbounded" * (not self.bounded)
-        return "\n\n".join([line] + [warnings_text(self.warnings)] * bool(self.warnings))
+        return printable("\n\n".join([line] + [warnings_text(self.warnings)] * bool(self.warnings)))
 
 
 class _Profile:

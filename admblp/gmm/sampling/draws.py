@@ -154,6 +154,7 @@ class Draws(Summarised):
                 f"{self.divergences:,} divergences; {self.failures:,} failed inversions)",
                 f"NUTS: {chains} chain{'s' * (chains > 1)} of {draws:,} draws after {self.warmup:,} of "
                 "warm-up",
+                *self.fit._instrumented(),
                 with_fixed(f"Variance of the moments: {self.vcov}", self.fixed),
             ],
             converged=self.converged,

@@ -21,6 +21,7 @@ from admblp.gmm.functions import (
     flatten,
     read_variance,
     read_weights,
+    settings_for,
 )
 from admblp.gmm.sampling.chains import Schedule, run_chains
 from admblp.gmm.sampling.density import approximate
@@ -196,5 +197,6 @@ def sample(
     limits = within_support(read_bounds(bounds, labels), given)
     task, unravel = build_task(moments, start, data, fixed, limits, variance)
     check_start(task, method)
+    settings = settings_for(task, settings)
     labelled = partial(functions.report, task, settings, variance, unravel)
     return draw(task, settings, schedule, given, labelled, jax.local_devices())

@@ -59,8 +59,10 @@ class Space:
         return np.clip(drawn, self.lower, self.upper)
 
 
-def read_bounds(bounds: Any, known: Sequence[str]) -> dict[str, tuple[float, float]]:
-    """A user's `{label: (low, high)}`, in which None is no bound."""
+def read_bounds(
+    bounds: Any, known: Sequence[str], defaults: Mapping[str, tuple[float, float]] | None = None
+) -> dict[str, tuple[float, float]]:
+    """A user's `{label: (low, high)}`. None keeps that side's default, if the other side leaves it room."""
     found = {}
     for label, pair in by_label(bounds, known, "bounds").items():
         try:
@@ -70,7 +72,12 @@ def read_bounds(bounds: Any, known: Sequence[str]) -> dict[str, tuple[float, flo
             low = high = np.nan
         if not low <= high:
             raise ModelError(
-                f"The bounds of '{label}' are {pair!r}. Give (low, high), with None for no bound."
+                f"The bounds of '{label}' are {pair!r}. Give (low, high), with None for a default."
             )
-        found[label] = (low, high)
+        least, most = (defaults or {}).get(label, (-np.inf, np.inf))
+        open_low, open_high = (side is None for side in pair)
+        found[label] = (
+            least if open_low and least < high else low,
+            most if open_high and most > low else high,
+        )
     return found
