@@ -53,7 +53,8 @@ def world():
 def assert_recovers(result):
     assert result.converged, result.summary()
     assert (np.abs(result.params[KEPT.index] - KEPT) < 4 * result.se[KEPT.index]).all(), result.summary()
-    print(result.params[KEPT.index] / KEPT - 1, result.se[KEPT.index] / KEPT)
+    assert (result.se[KEPT.index] < 0.015 * KEPT).all(), result.summary()
+    np.testing.assert_allclose(result.params[KEPT.index], KEPT, rtol=0.03)
 
 
 @pytest.mark.parametrize("method", ["1s", "2s", "iterated", "cue"])
