@@ -12,9 +12,27 @@ from admblp.design.design import Design
 from admblp.design.formulas.expressions import parse
 from admblp.design.formulas.formula import evaluate
 from admblp.design.ownership import Ownership, read_ownership
+from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing
 from admblp.files.names import find_column, id_key, id_keys
 from admblp.runtime.trees import Floats
+
+
+def unused(what: str, why: str) -> Caution:
+    """The warning for an argument that cannot affect the figures."""
+    return Caution("argument-unused", f"No use is made of {what}: {why}")
+
+
+def aligned(given: pd.Series, index: pd.Index, name: str) -> pd.Series:
+    """A Series in the order of the products' `index`, which it must cover."""
+    if given.index.equals(index):
+        return given
+    if given.index.is_unique and index.is_unique and index.isin(given.index).all():
+        return given.reindex(index)
+    raise DataError(
+        f"The index of {name} does not match the products'. Give it a value for every product under "
+        "their index, or pass an array in their order."
+    )
 
 
 class Rows:
@@ -36,8 +54,10 @@ class Rows:
         if isinstance(given, str):
             found = find_column(table.columns, given)
             return table[found].to_numpy() if found else evaluate(parse(given, name), table)
+        if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+            given = given.iloc[:, 0]
         if isinstance(given, pd.Series):
-            given = self._aligned(given, name)
+            given = self._aligned(given, name, default)
         values, kept = np.asarray(given), self.design.products.kept
         if values.ndim == 0 and not isinstance(given, Mapping) and not callable(given):
             return np.broadcast_to(values, count)
@@ -52,17 +72,18 @@ class Rows:
             )
         return values if len(values) == count else np.append(values.astype(object), default[len(values) :])
 
-    def _aligned(self, given: pd.Series, name: str) -> pd.Series:
-        wanted = (self.table.index, self.design.table.index)
-        if any(given.index.equals(index) for index in wanted):
+    def _aligned(self, given: pd.Series, name: str, default: NDArray) -> Any:
+        index = self.table.index
+        if given.index.equals(index):
             return given
-        for index in wanted:
-            if given.index.is_unique and index.is_unique and index.isin(given.index).all():
-                return given.reindex(index)
-        raise DataError(
-            f"The index of {name} does not match the products'. Give it a value for every product under "
-            "their index, or pass an array in their order."
-        )
+        added = index[self.observed :]
+        named = added.isin(given.index)
+        observed = aligned(given[~given.index.isin(added)], self.design.table.index, name)
+        if not named.any():
+            return observed
+        rest = default[self.observed :].astype(object)
+        rest[named] = aligned(given[given.index.isin(added)], added[named], name).to_numpy()
+        return np.append(observed.to_numpy(dtype=object), rest)
 
     def numbers(self, given: Any, name: str, default: Any) -> Floats:
         """(N,) as `values`, finite. Where the default is NaN, a missing value stands for "not given"."""
@@ -83,7 +104,11 @@ class Rows:
             keys, wanted = id_keys(column(self.table, "product_ids")), [id_key(item) for item in given]
             if unknown := sorted(set(wanted) - set(keys)):
                 raise DataError(f"{name} names products that are not in 'product_ids': {listing(unknown)}.")
-            return np.isin(keys, wanted)
+            picked = np.isin(keys, wanted)
+            if name == "remove":
+                # A product that is added under the id of a removed one replaces it.
+                picked[self.observed :] &= ~np.isin(keys[self.observed :], keys[: self.observed])
+            return picked
         values = self.numbers(given, name, 0.0)
         if not np.isin(values, (0, 1)).all():
             raise DataError(
@@ -101,8 +126,7 @@ class Rows:
 
     def firms(self, ownership: Any = None) -> NDArray | None:
         """(N,) the firm ids as observed, if there are any."""
-        supply = self.design.spec.supply
-        name = supply.ownership if ownership is None and supply else ownership
+        name = self.design.ownership if ownership is None else ownership
         if isinstance(name, str):
             return column(self.table, name).to_numpy()
         return self.table["firm_ids"].to_numpy() if "firm_ids" in self.table else None
@@ -127,8 +151,7 @@ class Rows:
         self, markets: Any, firm_ids: Any, ownership: Any, observed: Any
     ) -> tuple[NDArray | None, Ownership]:
         """The firm ids (N,) and the ownership after a change of either, from the `observed` ownership."""
-        supply = self.design.spec.supply
-        observed = supply.ownership if observed is None and supply else observed
+        observed = self.design.ownership if observed is None else observed
         if isinstance(ownership, str):
             if firm_ids is not None:
                 raise ModelError("firm_ids and ownership both name the firms. Give only one of them.")

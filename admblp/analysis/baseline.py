@@ -105,10 +105,9 @@ class Baseline:
         return np.array([self.labels.index(label) for label in labels], dtype=int)
 
     def ownership(self, given: Any = None) -> Ownership:
-        """Over the design's rows: as `given`, or else as the supply side or the firm ids have it."""
+        """Over the design's rows: as `given`, or else as the design or the firm ids have it."""
         design = self.design
-        if given is None and design.spec.supply is not None:
-            given = design.spec.supply.ownership
+        given = design.ownership if given is None else given
         if given is None and "firm_ids" not in design.table:
             raise DataError(
                 "Costs and markups need to know who owns each product, and the products have no "

@@ -1,16 +1,18 @@
 """How a column of the products enters utility, and what absorbed effects hide of that."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from admblp.design.design import Design
 from admblp.design.effects import demean
 from admblp.design.formulas.formula import Formula
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError, listing
+from admblp.runtime.trees import Codes, Floats
 
 
 def absorbed_terms(design: Design, absorbed: Any) -> tuple[Formula, dict[str, float]]:
@@ -32,6 +34,28 @@ def absorbed_terms(design: Design, absorbed: Any) -> tuple[Formula, dict[str, fl
         columns |= read
         known[next(iter(read))] = float(value)
     return Formula(columns), known
+
+
+def carry_effects(groups: Sequence[Codes], values: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    """Fit effects to `values` (N, K), given each one's `groups` (N + A,), and add them up in the last A rows.
+
+    Returns those sums (A, K), and the rows (A,) whose sum the first N do not identify.
+    """
+    from scipy.sparse import csr_array, hstack
+    from scipy.sparse.linalg import lsqr
+
+    rows, count = np.arange(len(groups[0])), len(values)
+    # Scaled by the groups' sizes, for quick convergence.
+    scales = [np.bincount(codes)[codes] ** -0.5 for codes in groups]
+    dummies = hstack(
+        [csr_array((scale, (rows, codes))) for scale, codes in zip(scales, groups, strict=True)], format="csr"
+    )
+    # Effects are identified if arbitrary ones can be recovered from what they do to the first rows.
+    truth = sum(np.random.default_rng(k).normal(size=own.max() + 1)[own] for k, own in enumerate(groups))
+    known, targets = dummies[:count], np.column_stack([np.asarray(truth)[:count], values])
+    found = [lsqr(known, target, atol=1e-14, btol=1e-14, iter_lim=20_000)[0] for target in targets.T]
+    sums = dummies[count:] @ np.column_stack(found)
+    return sums[:, 1:], np.abs(sums[:, 0] - np.asarray(truth)[count:]) > 1e-5
 
 
 def hidden_tastes(design: Design, names: Collection[str], absorbed: Formula) -> list[Caution]:

@@ -70,7 +70,7 @@ class Questions:
     def costs(self, *, ownership: Any = None, se: bool = False) -> Any:
         """The marginal costs at which the observed prices are a Bertrand equilibrium.
 
-        `ownership` is as in `Supply`. Default: the supply side's, or else the column `firm_ids`.
+        `ownership` is as in `Supply`. Default: the supply side's, the columns `ownership0`…, or `firm_ids`.
         """
         return self._ask(Question(firms.margins, "cost", ownership), se)
 
@@ -149,7 +149,8 @@ class Questions:
             remove: The products to withdraw: true or false by product, or a list of product ids.
             add: A table of new products with the model's columns and a starting price. They may have `xi`
                 or else a whole `mean_utility`, and `marginal_cost` or else, with a supply side, `omega`.
-            prices: Prices to impose; missing where firms choose.
+                They take the fixed effects that their ids name, and `absorbed` values how they differ.
+            prices: Prices to impose; missing where firms choose or `fixed_prices` holds them.
             fixed_prices: The products whose prices stay as they are, given as in `remove`. True holds all.
             absorbed: Mean tastes that fixed effects hide: `{term: coefficient}`, or the table from
                 `absorbed_coefficients`. They are taken as known.

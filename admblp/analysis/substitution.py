@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from admblp.analysis.arguments import unused
 from admblp.analysis.baseline import Baseline, Demand
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
 from admblp.analysis.quantities import Quantity
@@ -48,7 +49,8 @@ def _in_terms_of(base: Baseline, name: str, absorbed: Any) -> tuple[Demand, list
         priced=mean.terms(table, spellings),
     )
     demand = base.demand(products, linear, {term: known[term] for term in given})
-    return demand, hidden_tastes(design, [name], extra)
+    idle = [unused("absorbed", f"none of its terms uses '{name}'.")] if known and not given else []
+    return demand, hidden_tastes(design, [name], extra) + idle
 
 
 def _is_level(term: str, name: str) -> bool:

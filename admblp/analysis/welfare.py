@@ -1,5 +1,6 @@
 """Consumer surplus, overall and by group of agents."""
 
+import ast
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -77,6 +78,35 @@ def money_checks(market: Market, money: welfare.Money) -> Outputs:
     return {"upward": upward.sum(dtype=float), "uneven": money.uneven.astype(float)}
 
 
+def _curved_in_price(design: Design) -> bool:
+    """Whether any term of utility is other than linear in price."""
+
+    def degree(node: ast.AST) -> int:
+        """0 without price, 1 if linear in it, and otherwise more."""
+        match node:
+            case ast.Name(id=name):
+                return int(find_column(design.table.columns, name) in design.price_columns)
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return max(degree(node.left), degree(node.right))
+            case ast.BinOp(op=ast.Mult()):
+                return degree(node.left) + degree(node.right)
+            case ast.BinOp(op=ast.Div()):
+                return degree(node.left) + 2 * degree(node.right)
+            case (
+                ast.BinOp(left=inner, op=ast.Pow(), right=ast.Constant(value=1))
+                | ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=inner)
+                | ast.Call(func=ast.Name(id="I"), args=[inner])
+            ):
+                return degree(inner)
+            case ast.Call(func=ast.Name(id="where"), args=[test, yes, no]):
+                return max(2 * degree(test), degree(yes), degree(no))
+        parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+        return 2 * any(map(degree, parts))
+
+    formulas = (design.priced, design.heterogeneity.terms)
+    return any(degree(term.tree) > 1 for formula in formulas for term in formula.columns.values())
+
+
 def review_money(design: Design, layout: Layout, outputs: Outputs, dropped: bool) -> list[Caution]:
     notes, upward, people = [], layout.markets.unpad(outputs["upward"]), design.population
     if upward.any():
@@ -94,13 +124,13 @@ def review_money(design: Design, layout: Layout, outputs: Outputs, dropped: bool
                 f"{effect} To rule them out, give -price a lognormal taste.",
             )
         )
-    if layout.markets.unpad(outputs["uneven"]).any():
+    if _curved_in_price(design) or layout.markets.unpad(outputs["uneven"]).any():
         notes.append(
             Caution(
                 "approximate-surplus",
-                "The marginal utility of price differs between products, so consumer surplus is an "
-                "approximation: it divides each agent's expected utility by their average marginal utility "
-                "at the observed prices.",
+                "The marginal utility of price differs between products, prices or before and after, so "
+                "consumer surplus is an approximation: it divides each agent's expected utility by their "
+                "average marginal utility at the observed prices.",
             )
         )
     return notes

@@ -23,8 +23,17 @@ def money(market: Market) -> Money:
     # Without the outside good, an agent who hardly ever buys still has weights.
     utility = jnp.where(mask, market.utility(), ABSENT)
     mean = jnp.sum(jax.nn.softmax(utility, axis=0) * marginal, axis=0)
-    differs = jnp.abs(marginal - mean[None]) > 1e-9 * jnp.abs(mean)[None]
-    return Money(mean, (differs & mask & (market.agents.weights != 0)[None]).any())
+    return Money(mean, _departs(market, marginal, mean))
+
+
+def departs(market: Market, worth: Array) -> Array:
+    """() whether any agent's marginal utility of money, on any product, is other than `worth` (I,)."""
+    return _departs(market, -market.marginal(), worth)
+
+
+def _departs(market: Market, marginal: Array, worth: Array) -> Array:
+    differs = jnp.abs(marginal - worth[None]) > 1e-9 * jnp.abs(worth)[None]
+    return (differs & market.mask[:, None] & (market.agents.weights != 0)[None]).any()
 
 
 def surplus(market: Market, worth: Array, prices: Array | None = None) -> Array:

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from admblp.analysis.arguments import aligned, unused
 from admblp.design.checks import finite, numeric, places
 from admblp.design.design import Design
-from admblp.design.formulas.formula import Formula
+from admblp.design.formulas.formula import Formula, parse_terms
 from admblp.design.ownership import read_ownership
 from admblp.design.products import id_names
 from admblp.design.specification import Specification
@@ -30,6 +31,7 @@ from admblp.runtime.blocks import Blocks
 from admblp.runtime.compiling import compiled
 from admblp.runtime.devices import Compute
 from admblp.runtime.trees import Floats
+from admblp.simulation.effects import with_effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Simulated:
         agents: The agent table, if the model has one.
         truth: The true parameters, by label.
         model: The keywords of `Problem`, other than `agents`.
-        xi, omega, costs, delta: The true errors, marginal costs and mean utilities, where there are any.
+        xi, omega, costs, delta: The true errors with any fixed effects, marginal costs and mean utilities.
         failed: The markets that were left out because they could not be solved.
     """
 
@@ -89,8 +91,10 @@ def simulate(
 
     Args:
         products: Market ids and characteristics, and firm ids if prices are to be found.
-        params: `{label: value}` for every parameter of the model, or a result.
-        xi: Unobserved quality, with any absorbed effects: a column's name, a value per row, or a number.
+        params: `{label: value}` for every parameter of the model, or a result, which brings the fixed
+            effects that it absorbed.
+        xi: Unobserved quality: a column's name, a value per row, or a number. With parameters by label, it
+            includes any absorbed effects.
         omega: Likewise, the error in the costs of `supply`.
         costs: Likewise, marginal costs themselves, in place of `omega` and γ.
         agents: As in `Problem`.
@@ -110,6 +114,7 @@ def simulate(
     truth = _truth(design, params, needs_gamma=omega is not None)
     given = {"xi": xi, "omega": omega, "costs": costs}
     rows = {name: _per_row(values, table, name) for name, values in given.items() if values is not None}
+    rows |= {name: with_effects(rows[name], name, design, params) for name in ("xi", "omega") if name in rows}
 
     found, solved = _solve(design, truth, rows, warm=_name(spec, table, "prices") in table)
     kept = solved[design.markets]
@@ -151,11 +156,15 @@ def _specification(model: Mapping[str, Any], omega: Any, costs: Any) -> Specific
     if spec.supply is not None and omega is None and costs is None:
         raise ModelError("A supply side needs its errors. Give omega, if only omega=0, or give costs.")
     if spec.supply is not None and spec.supply.quantity is not None:
-        raise ModelError(
-            f"Supply's quantity '{spec.supply.quantity}' is not known before the shares are. Write it in the "
-            "costs as a function of them, as in log(shares * market_size)."
-        )
+        raise _unknown_quantity(spec.supply.quantity)
     return spec
+
+
+def _unknown_quantity(name: str) -> ModelError:
+    return ModelError(
+        f"Supply's quantity '{name}' is not known before the shares are. Write it in the costs as a function "
+        "of them, as in log(shares * market_size)."
+    )
 
 
 def _name(spec: Specification, table: pd.DataFrame, default: str) -> str:
@@ -171,6 +180,11 @@ def _design(spec: Specification, table: pd.DataFrame, agents: Any, compute: Comp
     stand_ins = {_name(spec, table, "shares"): noise[0] / (200 * len(table))}
     if solving and (prices := _name(spec, table, "prices")) not in table:
         stand_ins[prices] = noise[1]
+    quantities = _name(spec, table, "quantities")
+    for term in parse_terms(spec.supply.costs, True, "costs") if spec.supply else ():
+        names = [name for factor in term for name in factor.expression.names]
+        if find_column(set(names), quantities) or "quantities" in names:
+            raise _unknown_quantity(quantities)
     supply = spec.supply and replace(spec.supply, instruments="")
     columns = {name: given for name, given in spec.columns.items() if name != "quantities"}
     bare = replace(spec, instruments="", endogenous=(), supply=supply, market_size=None, columns=columns)
@@ -187,6 +201,14 @@ def _truth(design: Design, params: Any, needs_gamma: bool) -> dict[str, float]:
         raise ModelError(f"params has no value for {listing(missing, 10)}. Give every parameter one.")
     if high := [label for label in design.rho_labels if values[label] >= 1]:
         raise ModelError(f"{listing(high)} must be below 1. Give a value from 0 to 0.99.")
+    if hasattr(params, "params"):
+        # A result's costs are not missed where only its demand is asked for.
+        spare = [own for own in getattr(params, "labels", ()) if needs_gamma or not own.startswith("gamma[")]
+        why = "the model here has no such terms. Pass the keywords that the result was estimated with."
+    else:
+        spare, why = list(values), "`costs` are given in their place."
+    if spare := [label for label in spare if label not in needed]:
+        warn([unused(f"{listing(spare, 10)} in params", why)])
     return {label: values[label] for label in needed}
 
 
@@ -194,8 +216,8 @@ def _per_row(given: Any, table: pd.DataFrame, name: str) -> Floats:
     """(N,) from a column's name, a value for each row, or one number."""
     if isinstance(given, str):
         return numeric(table, given)
-    if isinstance(given, pd.Series) and not given.index.equals(table.index):
-        raise DataError(f"{name} has another index than the products. Align it, or pass its values alone.")
+    if isinstance(given, pd.Series):
+        given = aligned(given, table.index, name)
     try:
         values = np.broadcast_to(np.asarray(given, dtype=float), len(table))
     except (TypeError, ValueError):
@@ -221,7 +243,7 @@ def _solve(
     firms, ownership = None, None
     if rest is not None:
         firms = _Firms(formula.terms(table, design.spellings("shares")), rest)
-        ownership = read_ownership(table, design.markets, supply.ownership if supply else None)
+        ownership = read_ownership(table, design.markets, design.ownership)
 
     arrays = design.product_arrays(table, design.products.shares, design.nests, ownership)
     layout, economy = design.assemble(arrays, design.markets, design.population)

@@ -188,6 +188,7 @@ def test_an_added_product_borrows_absorbed_effects():
     rest = fit.delta - alpha * np.log(table["prices"]) - beta * table["x"]
     effect = dummies[-1] @ np.linalg.lstsq(dummies[:-1], rest, rcond=None)[0]
     moved = fit.delta + 0.3 * (1 - table["size"]) + alpha * np.nan_to_num(np.log(raised / table["prices"]))
+    effect += 0.3 * (1 - table["size"][table["product_ids"] == 5].iloc[0])
     outside = outcome.products["market_ids"].map(1 - outcome.markets["share"])
     assert_allclose(np.log(outcome.shares / outside), [*moved, effect + alpha * np.log(2) + beta * 0.4, -2])
     with pytest.raises(admblp.ModelError, match="need firm_ids"):

@@ -96,7 +96,14 @@ def test_nevo(nevo_problem):
         partial = fit.own_elasticities("sugar")
     with pytest.warns(UserWarning, match="do not explain the fixed effects"):
         tastes = fit.absorbed_coefficients("1 + sugar + mushy")
-    assert (fit.own_elasticities("sugar", absorbed=tastes) >= partial).all()
+    # The mean taste adds β·sugar·∂log s/∂δ. That derivative is taken here by moving one product's ξ.
+    moved, step = products["product_ids"] == "F1B06", 1e-5
+    up, down = (fit.counterfactual(xi_change=h * moved, fixed_prices=True).shares for h in (step, -step))
+    added = tastes.loc["beta[sugar]", "estimate"] * products["sugar"] * np.log(up / down) / (2 * step)
+    assert added[moved].min() > 0.1
+    assert_allclose(
+        (fit.own_elasticities("sugar", absorbed=tastes) - partial)[moved], added[moved], rtol=1e-6
+    )
 
     # At some of these draws, acceleration from the observed prices stalls although every agent minds price.
     draws = fit.bootstrap(10).draws.iloc[[0, 2, 3, 6, 9]]
@@ -133,6 +140,7 @@ def test_minimum_distance_is_gls_on_estimated_dummies(other, vcov):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The added products .* already")
 def test_devices_chunks_and_size_classes_change_nothing(monkeypatch):
     products, agents = unbalanced.tables()
     params = unbalanced.PARAMS | {"sigma[prices]": 0.2}

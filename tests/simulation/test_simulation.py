@@ -160,7 +160,7 @@ def test_negative_costs_are_counted():
         ({"params": LOGIT | {"beta[1]": -800}}, "4 of 4 markets"),
         ({"xi": [0.0, 1.0]}, "a number for each of the 22 rows"),
         ({"xi": np.nan}, "xi is missing"),
-        ({"xi": table()["xi"].sort_index()}, "another index"),
+        ({"xi": table()["xi"].iloc[1:]}, "index of xi does not match"),
         ({"costs": None}, "no column 'prices'"),
         ({"omega": 0}, "only one of them"),
         ({"costs": None, "omega": 0}, "cost equation"),

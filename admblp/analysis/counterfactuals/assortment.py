@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from admblp.analysis.arguments import Rows
-from admblp.design.checks import column, id_codes
+from admblp.design.checks import column, id_codes, numeric
 from admblp.design.design import Design
 from admblp.design.formulas.formula import Formula, parse_terms
 from admblp.design.products import id_names, with_default_names
@@ -73,6 +73,15 @@ def _read(design: Design, add: Any) -> pd.DataFrame:
     return new
 
 
+def own_column(products: Extended, name: str) -> Floats:
+    """(N + A,) a column that only added products have; NaN where it is not given."""
+    values, new = np.full(len(products.table), np.nan), products.new
+    if len(new) and (found := find_column(new.columns, name)):
+        filled = new[found].notna().to_numpy()
+        values[len(values) - len(new) :][filled] = numeric(new[filled], found, "added products")
+    return values
+
+
 def _known_codes(new: pd.DataFrame, name: str, ids: pd.Index, remedy: str) -> Codes:
     codes, found = id_codes(new, name, "added products")
     position = pd.Index(id_keys(ids.to_series())).get_indexer(id_keys(found.to_series()))
@@ -100,7 +109,7 @@ def change(rows: Rows, characteristics: Any, absorbed: Formula) -> tuple[pd.Data
             raise ModelError(
                 "Prices are found in equilibrium. To set some, use `prices`, not `characteristics`."
             )
-        if spellings & _structural(design):
+        if spellings & fixed_columns(design):
             raise ModelError(
                 f"'{name}' defines markets, sales, nests or fixed effects, so `characteristics` cannot "
                 "change it. Remove those products and add them again as they should be."
@@ -118,7 +127,8 @@ def change(rows: Rows, characteristics: Any, absorbed: Formula) -> tuple[pd.Data
     return after, names
 
 
-def _structural(design: Design) -> set[str]:
+def fixed_columns(design: Design) -> set[str]:
+    """The columns that define markets, sales, nests and fixed effects."""
     spec, supply = design.spec, design.spec.supply
     names = ["market_ids", "shares", spec.nests, supply and supply.quantity]
     for formula in (spec.absorb, supply and supply.absorb):

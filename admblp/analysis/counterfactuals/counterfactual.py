@@ -44,6 +44,7 @@ class Simulation(Quantity):
     ids: pd.DataFrame = field(default_factory=pd.DataFrame)  # of the products
     failed: list[Any] = field(default_factory=list)
     gap: float = 0.0
+    held: bool = False  # no price is left to the firms
 
 
 class Ledger(NamedTuple):
@@ -118,9 +119,14 @@ def _tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None
         "weighted_price_change": spent["price"].sum() / spent["price_before"].sum() - 1,
         "tax_revenue": overall(markets["tax_revenue"]),
     }
-    for name in ("share", "surplus", "profit", "hhi"):
+    for name in ("share", "surplus", "profit"):
         if name in markets:
             effects[f"{name}_change"] = overall(markets[name] - markets[f"{name}_before"])
+    if "hhi" in markets:
+        # A market that is left with no products has no concentration to average.
+        selling = by_market(pricing.present.astype(float)) > 0
+        change = jnp.where(selling, markets["hhi"] - markets["hhi_before"], 0.0)
+        effects["hhi_change"] = overall(change) / overall(selling)
     tables = {
         "products": rows,
         "firms": firms,
@@ -212,6 +218,7 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
         ids=ids,
         failed=market_ids[failed].tolist(),
         gap=float(gaps.max()),
+        held=not np.asarray(scenario.experiment.pricing.free).any(),
     )
     axes = {
         "products": (layout.rows.positions, (table.index,)),

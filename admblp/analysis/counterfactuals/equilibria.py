@@ -151,6 +151,7 @@ def solve(
         money, consumers = welfare.money(before), experiment.consumers
         earlier = consumers.surplus(before, money.utility, setting.groups)
         markets = {f"{name}_before": value for name, value in earlier.items()} | money_checks(before, money)
+        markets["uneven"] = (money.uneven | welfare.departs(after, money.utility)).astype(float)
         markets |= consumers.surplus(after, money.utility, setting.groups, prices) | {"gap": gap}
         return Blocks(
             {"price": prices, "share": after.shares(prices), "cost": setting.costs(prices)}, None, markets

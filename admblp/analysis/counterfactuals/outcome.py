@@ -42,6 +42,7 @@ class Counterfactual(Summarised):
     warnings: list[Caution]
     intervals: pd.DataFrame | None = None
     _uncertainty: Uncertainty
+    _held: bool = False  # no price was left to the firms
     _axis: int = 0  # along which its tables have their entries
 
     @classmethod
@@ -66,6 +67,7 @@ class Counterfactual(Summarised):
             gap=simulation.gap,
             warnings=warnings,
             _uncertainty=uncertainty,
+            _held=simulation.held,
         )
 
     @property
@@ -131,6 +133,8 @@ class Counterfactual(Summarised):
         state = (
             f"NO EQUILIBRIUM in {len(self.failed):,} of them"
             if self.failed
+            else "every price is given"
+            if self._held
             else f"first-order conditions hold to {self.gap:.1g}"
         )
         firms = self.firms.assign(price_change=100 * self.firms["price_change"]).rename(

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from admblp.analysis.arguments import Rows
+from admblp.analysis.arguments import Rows, unused
 from admblp.analysis.baseline import Baseline, pad
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
-from admblp.analysis.counterfactuals.assortment import Extended, change, extend
+from admblp.analysis.counterfactuals.assortment import Extended, change, extend, fixed_columns, own_column
 from admblp.analysis.counterfactuals.equilibria import Costing, Experiment, Pricing
-from admblp.analysis.counterfactuals.shifts import differences, read_shift
+from admblp.analysis.counterfactuals.shifts import beyond_effects, differences, read_shift
+from admblp.analysis.counterfactuals.unused import repeated_products, unused_changes, unused_columns
 from admblp.analysis.pricing import margins, profit_notes
 from admblp.analysis.quantities import Quantity
 from admblp.analysis.welfare import read_consumers
@@ -78,6 +79,10 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
         )
     design, products = base.design, extend(base.design, changes.add)
     rows, (terms, known) = Rows(design, products.table), absorbed_terms(design, changes.absorbed)
+    if priced := terms.using(design.table, design.price_columns):
+        raise ModelError(
+            f"absorbed has the price term {priced[0]}, which firms' pricing would miss. Put it in `linear`."
+        )
     after, changed = change(rows, changes.characteristics, terms)
     added, present = np.arange(len(after)) >= rows.observed, ~rows.chosen(changes.remove, "remove")
     given = rows.numbers(changes.prices, "prices", np.nan)
@@ -86,8 +91,8 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
 
     before = design.product_arrays(products.table, products.shares * ~added, products.nests, None)
     layout, agents = _frame(base, products, before)
-    level = np.where(added, _own_column(products, "marginal_cost"), np.nan)
-    level = np.where(np.isnan(stated := rows.numbers(changes.costs, "costs", np.nan)), level, stated)
+    level = np.where(added, own_column(products, "marginal_cost"), np.nan)
+    level = np.where(np.isnan(costs := rows.numbers(changes.costs, "costs", np.nan)), level, costs)
     firms, new_firms, owners = _owners(rows, products, changes, bool(free.any()))
     unknown = added & np.isnan(level) & (design.supply is None)
     if unknown.any() and free.any():
@@ -97,12 +102,12 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
         )
     found = None if owners is None or unknown.any() else margins(base, "cost", changes.observed_ownership)
 
-    stated = _own_column(products, "mean_utility")
+    stated = own_column(products, "mean_utility")
     used = np.isnan(stated)
-    offset = np.where(used, np.nan_to_num(_own_column(products, "xi")), stated)
+    offset = np.where(used, np.nan_to_num(own_column(products, "xi")), stated)
     offset += rows.numbers(changes.xi_change, "xi_change", 0.0)
-    # An added product's fixed effects already hold what they absorb.
-    offset += differences(terms, design.table, after, ~added) @ np.array(list(known.values()))
+    moved = differences(terms, design.table, after, ~added) + beyond_effects(design, terms, after, used)
+    offset += moved @ np.array(list(known.values()))
     consumers, codes, groups = read_consumers(design, layout, changes.by, changes.drop_upward)
     flags: Any = map(layout.rows.pad, (present, free))
     amounts: Any = (layout.rows.pad(part, None) for part in (start, *_taxes(rows, changes)))
@@ -123,6 +128,9 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
         max_iterations=int(changes.max_iterations),
     )
     notes = hidden_tastes(design, changed, terms) + (profit_notes(design) if found else [])
+    notes += _hidden_in_added(design, after, used, terms) + repeated_products(products, present)
+    notes += unused_changes(rows, vars(changes), after, changed, present, found is not None)
+    notes += unused_columns(design, products, ~np.isnan(costs), found is not None)
     return Scenario(experiment, found, layout, products, firms, new_firms, groups, notes)
 
 
@@ -134,13 +142,31 @@ def _frame(base: Baseline, products: Extended, before: Any) -> tuple[Layout, Age
     return layout, economy.agents
 
 
-def _own_column(products: Extended, name: str) -> Floats:
-    """(N + A,) a column that only added products have; NaN where it is not given."""
-    values, new = np.full(len(products.table), np.nan), products.new
-    if len(new) and (found := find_column(new.columns, name)):
-        filled = new[found].notna().to_numpy()
-        values[len(values) - len(new) :][filled] = numeric(new[filled], found, "added products")
-    return values
+def _hidden_in_added(design: Design, after: pd.DataFrame, used: NDArray, terms: Formula) -> list[Caution]:
+    """Warnings about the added products (N + A,) whose mean utility is predicted: those that are `used`."""
+    table = design.table
+    new = used & (np.arange(len(after)) >= len(table))
+    if not new.any():
+        return []
+    if not design.spec.absorb:
+        why = "the model has no fixed effects for them to differ from. Put those tastes into their 'xi'."
+        return [unused("absorbed, for the added products", why)] if terms.names else []
+    # Ids, and instruments that the model only estimates with, are no characteristics.
+    skip = fixed_columns(design) | {*design.demand.instruments}
+    skip |= {name for pair in design.products.sources.items() for name in pair}
+    names = [
+        name
+        for name in table
+        if name not in skip and not name.endswith("_ids") and name != design.spec.market_size
+        if table[name].dtype.kind in "biuf"
+        and np.isfinite(table[name].to_numpy(float, na_value=np.nan)).all()
+        if after[name].dtype.kind in "biuf" and after[name][new].notna().any()
+    ]
+    names = [name for name in names if hidden_tastes(design, [name], terms)]
+    columns = Formula({name: Expression.of(ast.Name(name)) for name in names})
+    gaps = np.abs(beyond_effects(design, columns, after, used)).max(axis=0)
+    differs = gaps > 1e-7 * np.abs(columns.values(table)).max(axis=0)
+    return hidden_tastes(design, [name for name, own in zip(names, differs, strict=True) if own], terms)
 
 
 def _owners(
@@ -148,7 +174,7 @@ def _owners(
 ) -> tuple[Any, Any, Ownership | None]:
     """The firm ids before and after, and the ownership after; None where nothing says who owns what."""
     observed, firms = changes.observed_ownership, rows.firms(changes.observed_ownership)
-    if firms is None and observed is None and rows.design.supply is None:
+    if firms is None and observed is None and rows.design.ownership is None:
         if needed or changes.firm_ids is not None or changes.ownership is not None:
             raise DataError(
                 "Prices respond through costs, which need the observed ownership, and the products have no "
@@ -196,7 +222,7 @@ def _costing(
     log = supply is not None and supply.form == "log"
     shift, scale, slots = None, None, base.slots([])
     if design.supply is not None:
-        omega = np.where(stated, 0.0, np.nan_to_num(_own_column(products, "omega")))
+        omega = np.where(stated, 0.0, np.nan_to_num(own_column(products, "omega")))
         shift = read_shift(base, "supply", after, ~stated, omega, layout.rows)
         slots = base.slots([f"gamma[{name}]" for name in design.supply.endogenous])
         # A stated cost of an added product is at no known quantity, so it stays put.

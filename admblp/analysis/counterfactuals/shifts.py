@@ -10,7 +10,9 @@ from jax import Array
 from numpy.typing import NDArray
 
 from admblp.analysis.baseline import Baseline
-from admblp.design.checks import places
+from admblp.analysis.characteristics import carry_effects
+from admblp.design.checks import column, places
+from admblp.design.design import Design
 from admblp.design.effects import Effects, effect_codes
 from admblp.design.formulas.formula import Formula
 from admblp.design.layout import Axis
@@ -72,6 +74,27 @@ def differences(
     return x
 
 
+def beyond_effects(design: Design, terms: Formula, after: pd.DataFrame, used: NDArray[np.bool_]) -> Floats:
+    """(N + A, L) absorbed terms in the added rows that are `used`, less what their effects hold of them.
+
+    It is zero elsewhere, and where an added product leaves a term's columns out.
+    """
+    x, observed = np.zeros((len(after), len(terms.names))), len(design.table)
+    new = used & (np.arange(len(after)) >= observed)
+    if not (design.spec.absorb and terms.names and new.any()):
+        return x
+    groups = _groups(design.spec.absorb, after, observed, new, "mean_utility")
+    x[new] = -carry_effects(groups, terms.values(design.table))[0]
+    for k, (name, expression) in enumerate(terms.columns.items()):
+        given = new.copy()
+        for part in expression.names:
+            given &= column(after, part).notna().to_numpy()
+        x[~given, k] = 0.0
+        if given.any():
+            x[given, k] += terms.only([name]).values(after[given])[:, 0]
+    return x
+
+
 def read_shift(
     base: Baseline, side: str, after: pd.DataFrame, used: NDArray[np.bool_], offset: Floats, rows: Axis
 ) -> Shift:
@@ -102,19 +125,12 @@ def _groups(
     absorb: str, after: pd.DataFrame, observed: int, new: NDArray[np.bool_], remedy: str
 ) -> list[Codes]:
     """Each effect's groups over the observed rows and then the `new` ones, which they must identify."""
-    from scipy.sparse import csr_array, hstack
-    from scipy.sparse.linalg import lsqr
-
     table = after[new | (np.arange(len(after)) < observed)]
-    groups, rows = effect_codes(absorb, table), np.arange(len(table))
-    dummies = hstack([csr_array((np.ones(len(rows)), (rows, codes))) for codes in groups], format="csr")
-    # Effects are identified if arbitrary ones can be recovered from what they do to the observed rows.
-    truth = dummies @ np.random.default_rng(0).normal(size=dummies.shape[1])
-    found = lsqr(dummies[:observed], truth[:observed], atol=1e-13, btol=1e-13, iter_lim=20_000)[0]
-    if (unknown := np.abs(dummies @ found - truth) > 1e-5).any():
+    groups = effect_codes(absorb, table)
+    if (unknown := carry_effects(groups, np.empty((observed, 0)))[1]).any():
         raise DataError(
             f"The fixed effects '{absorb}' are not known for the added products in "
-            f"{places(table, unknown)}. Give each the ids of a similar observed product, or give them a "
+            f"{places(after[new], unknown)}. Give each the ids of a similar observed product, or give them a "
             f"column '{remedy}'."
         )
     return groups

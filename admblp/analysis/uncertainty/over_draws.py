@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from admblp.analysis.arguments import unused
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.counterfactuals.counterfactual import Simulation
 from admblp.analysis.counterfactuals.outcome import Counterfactual
 from admblp.analysis.quantities import Outputs, Quantity
 from admblp.analysis.questions import Question
 from admblp.analysis.uncertainty.delta_method import covariance_root
-from admblp.analysis.uncertainty.derived import Analysis
+from admblp.analysis.uncertainty.derived import Analysis, derived
 from admblp.display.cautions import Caution, warn
 from admblp.errors import ModelError, listing
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.labels import find_label
 from admblp.runtime.progress import Progress
 from admblp.runtime.trees import Floats
+
+_NO_INTERVALS = unused("level", "summarise=False gives every draw, and no intervals.")
 
 
 class Draws(Analysis):
@@ -48,7 +51,11 @@ class Draws(Analysis):
         summarise: bool = True,
         progress: bool | None = None,
     ) -> None:
-        table = pd.DataFrame(draws).rename(columns=lambda label: find_label(label, base.labels, "the draws"))
+        table = draws.to_frame().T if isinstance(draws, pd.Series) else pd.DataFrame(draws)
+        table = table.rename(columns=lambda label: find_label(label, base.labels, "the draws"))
+        if table.columns.has_duplicates:
+            repeated = listing(table.columns[table.columns.duplicated()].unique())
+            raise ModelError(f"The draws have more than one column for {repeated}. Keep one.")
         if missing := [label for label in base.labels if label not in table and label not in fixed]:
             raise ModelError(
                 f"The draws have no column for {listing(missing, 10)}. Give every free parameter one."
@@ -63,6 +70,8 @@ class Draws(Analysis):
         if not len(table) or not np.isfinite(self.draws.to_numpy(dtype=float)).all():
             raise ModelError("The draws must have at least one row, and no missing or infinite value.")
         self.base, self.level, self.summarise, self.progress = base, _level(level), summarise, progress
+        if not summarise and level != 0.95:
+            warn([_NO_INTERVALS])
 
     def __repr__(self) -> str:
         return f"Draws: {len(self.draws):,} of {listing(self.base.labels, 30)}"
@@ -122,6 +131,8 @@ class Draws(Analysis):
         )
 
     def _ask(self, question: Question, se: bool) -> Any:
+        if se and question.build is not derived:
+            warn([unused("se=True", "over draws, their spread stands in for standard errors. Leave it out.")])
         return self.answer(question)
 
     def answer(self, question: Question) -> Any:
@@ -143,6 +154,8 @@ class Draws(Analysis):
             return self._table(quantity, *kept.popitem(), None)
 
         def uncertainty(names: list[Any], level: float | None) -> dict[Any, pd.DataFrame]:
+            if level is not None and not self.summarise:
+                warn([_NO_INTERVALS])
             rows = {name: kept.get(name, {}) for name in names}
             for position, arrays in () if set(names) <= set(kept) else self._each(quantity, []):
                 for name in names:
