@@ -2,11 +2,11 @@
 
 import itertools
 import json
-import keyword
 import re
 
 import pandas as pd
 
+from admblp.design.formulas.factors import quote
 from admblp.design.products import numbered
 from admblp.files.names import find_column
 
@@ -27,10 +27,6 @@ _MOST_TERMS = 8
 def quoted(value: object) -> str:
     """Text, a number or a list of them as TOML."""
     return json.dumps(value, ensure_ascii=False)
-
-
-def _term(name: str) -> str:
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def _roles(table: pd.DataFrame) -> dict[str, list[str]]:
@@ -55,7 +51,7 @@ def _characteristics(table: pd.DataFrame, taken: set[str]) -> list[str]:
     other = re.compile(r"(.*_)?ids?|column_\d+|.*(instrument|share|price|revenue|cost).*", re.IGNORECASE)
     return [
         name
-        for name, cells in table.select_dtypes(["number", "bool"]).items()
+        for name, cells in table.select_dtypes(["number", "bool"], exclude="timedelta").items()
         if name not in taken | outcomes and not other.fullmatch(name)
         if cells.nunique() > 1 and cells.notna().all()
     ]
@@ -64,7 +60,7 @@ def _characteristics(table: pd.DataFrame, taken: set[str]) -> list[str]:
 def draft(table: pd.DataFrame, file: str, options: dict[str, object]) -> str:
     """The text of a model file for the table in `file`, which was read with these options."""
     roles = _roles(table)
-    terms = [_term(name) for name in _characteristics(table, {name for v in roles.values() for name in v})]
+    terms = [quote(name) for name in _characteristics(table, {name for v in roles.values() for name in v})]
     chosen, given = " + ".join(terms[:_MOST_TERMS]), numbered(table, "demand_instruments")
     source = ", ".join(f"{key} = {quoted(value)}" for key, value in ({"file": file} | options).items())
     lines = [

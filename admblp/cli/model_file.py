@@ -77,6 +77,8 @@ def _read(path: Path) -> Tree:
         raise DataError(f"Cannot open the model file {path}: {error.strerror}. Check the path.") from None
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise ModelError(f"{path} nests lists or tables too deeply. Check its brackets.") from None
     except tomllib.TOMLDecodeError as error:
         advice = 'Put text in straight quotes, and labels too, as in "sigma[x]" = 1.'
         if "\\" in text:
@@ -115,7 +117,7 @@ def assignment(text: str) -> Tree:
     keys = [key.strip("\"'") for key in keys]
     try:
         value = tomllib.loads(f"value = {given}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (tomllib.TOMLDecodeError, RecursionError):
         value = given
     scalar = not isinstance(value, list | dict)
     return nested(keys, given if scalar and schema.takes_text(keys, value) else value)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from admblp.errors import DataError, ModelError, listing, suggestion
+from admblp.files.dates import holds_dates, not_a_number
 from admblp.files.names import find_column, id_keys
 from admblp.runtime.trees import Codes, Floats
 
@@ -46,8 +47,8 @@ def finite(values: Floats, table: pd.DataFrame, what: str, remedy: str) -> Float
 def numeric(table: pd.DataFrame, wanted: str, name: str = "products") -> Floats:
     """(N,) a column of finite numbers."""
     series = column(table, wanted, name)
-    if series.dtype.kind in "mM":
-        raise DataError(f"'{wanted}' in the {name} holds dates. Turn it into a number, or write C({wanted}).")
+    if holds_dates(series):
+        raise not_a_number(f"'{wanted}' in the {name}", wanted)
     if series.dtype.kind not in "biuf":
         numbers = pd.to_numeric(series.astype(object), errors="coerce")
         if (text := (numbers.isna() & series.notna()).to_numpy()).any():

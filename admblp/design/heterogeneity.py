@@ -1,13 +1,15 @@
 """From `random`, `interactions` and `distributions` to labelled taste parameters."""
 
+import contextlib
+from collections.abc import Collection
 from typing import NamedTuple
 
 import pandas as pd
 
 from admblp.design.formulas.expressions import Expression
-from admblp.design.formulas.formula import Formula
+from admblp.design.formulas.formula import Formula, alike, parse_terms
 from admblp.design.specification import Specification
-from admblp.errors import ModelError, suggestion
+from admblp.errors import DataError, ModelError, suggestion
 from admblp.gmm.labels import squeeze
 from admblp.model.tastes import DISTRIBUTIONS, Tastes
 
@@ -28,6 +30,27 @@ class Heterogeneity(NamedTuple):
         return [label for label, (term, trait) in entries if term == trait < self.dimensions]
 
 
+def _joined(
+    known: dict[str, Expression], more: dict[str, Expression], table: pd.DataFrame
+) -> dict[str, Expression]:
+    for label, expression in more.items():
+        if not alike(known.get(label, expression), expression, table):
+            raise ModelError(
+                f"'{known[label].source}' and '{expression.source}' would both be labelled {label} in "
+                "`random` and `interactions`. Rename a column."
+            )
+    return known | more
+
+
+def _label(key: str, labels: Collection[str], products: pd.DataFrame) -> str:
+    """The label of the term that a key spells, as "-prices" spells I(-prices)."""
+    if squeeze(key) not in labels:
+        with contextlib.suppress(DataError, ModelError):
+            if len(terms := parse_terms(key, False, "distributions", products)) == 1:
+                return ":".join(factor.label for factor in terms[0]) or "1"
+    return squeeze(key)
+
+
 def read_heterogeneity(
     spec: Specification, products: pd.DataFrame, agents: pd.DataFrame | None
 ) -> Heterogeneity:
@@ -44,17 +67,20 @@ def read_heterogeneity(
         traits = Formula.read(
             formula, agents, constant=False, where=f"interactions['{key}']", name="agents"
         ).columns
-        terms, demographics = terms | own, demographics | traits
+        terms, demographics = _joined(terms, own, products), _joined(demographics, traits, agents)
         loadings |= {f"pi[{term},{trait}]": (term, trait) for term in own for trait in traits}
 
     distributions = dict.fromkeys(terms, "normal")
     locations = {}
+    chosen: dict[str, str] = {}
     for key, name in spec.distributions.items():
-        if (term := squeeze(key)) not in terms:
+        if (term := _label(key, terms, products)) not in terms:
             raise ModelError(
                 f"distributions names '{key}', which is in neither `random` nor `interactions`. "
                 f"{suggestion(term, terms)}"
             )
+        if chosen.setdefault(term, name) != name:
+            raise ModelError(f"distributions makes {term} both {chosen[term]} and {name}. Name it once.")
         distributions[term] = name
         if DISTRIBUTIONS[name].inverse is not None and (term, "1") not in loadings.values():
             locations[f"mu[{term}]"] = (term, "1")

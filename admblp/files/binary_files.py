@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 import warnings
+import zipfile
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ from admblp.errors import DataError, listing, suggestion
 from admblp.files.cells import MISSING, parse_columns, parse_ids
 from admblp.files.headers import SAMPLE_ROWS, find_header, no_header
 from admblp.files.names import id_columns, id_key, id_keys, tidy_headers
+from admblp.files.sizes import Allowance
 
 # The rows of a sheet that are not blank, by their row number.
 _Sheet = dict[int, list[Any]]
@@ -51,12 +53,14 @@ def from_arrow(table: pa.Table) -> pd.DataFrame:
     return table.to_pandas()
 
 
-def read_parquet(data: bytes, file: str, labels: Collection[str]) -> pd.DataFrame:
+def read_parquet(data: bytes, file: str, labels: Collection[str], allowance: Allowance) -> pd.DataFrame:
     """The table in a Parquet file. A named index becomes columns."""
     import pyarrow.parquet
 
     with _reading(file, "a Parquet"):
-        table = from_arrow(pyarrow.parquet.ParquetFile(pa.BufferReader(data)).read())
+        source = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        allowance.admit_parquet(source.metadata)
+        table = from_arrow(source.read())
     named = [name for name in table.index.names if name is not None and name not in table.columns]
     table = (table.reset_index(named) if named else table).reset_index(drop=True)
     table.columns = tidy_headers(table.columns, file)
@@ -66,13 +70,17 @@ def read_parquet(data: bytes, file: str, labels: Collection[str]) -> pd.DataFram
 def read_stata(data: bytes, file: str, labels: Collection[str], encoding: str | None) -> pd.DataFrame:
     """The table in a Stata file. Ids take the text of their value labels; other columns keep their codes."""
     with _reading(file, "a Stata"):
-        with pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader:
+        options = {"convert_dates": False, "convert_categoricals": False}
+        with pd.read_stata(io.BytesIO(data), iterator=True, **options) as reader:
             table, has_labels = reader.read(), bool(reader.value_labels())
+            # pandas has no public way to the display formats, which alone mark a date.
+            for name, form in zip(table.columns, reader._fmtlist, strict=True):
+                table[name] = _stata_dates(table[name], form)
         ids = id_columns(table.columns, labels)
         for name in ids if has_labels else ():
             # pandas refuses labels that repeat. Those would merge distinct ids, so the codes stay.
             with contextlib.suppress(ValueError):
-                named = pd.read_stata(io.BytesIO(data), columns=[name])[name]
+                named = pd.read_stata(io.BytesIO(data), columns=[name], convert_dates=False)[name]
                 if isinstance(named.dtype, pd.CategoricalDtype):
                     table[name] = id_keys(named)
 
@@ -84,6 +92,14 @@ def read_stata(data: bytes, file: str, labels: Collection[str], encoding: str | 
             text = pa.array(words, pa.string()).take(codes)
             table[name] = parse_ids(text) if name in ids else text.to_pandas().replace("", np.nan)
     return _widen(table, ids)
+
+
+def _stata_dates(cells: pd.Series, form: str) -> pd.Series:
+    """Days and clock times as dates. Years, halves, quarters, months and weeks keep Stata's numbers."""
+    if not (kind := re.match(r"%-?(t?d|t[cC])", form)) or cells.dtype.kind not in "iuf":
+        return cells
+    counts = np.floor(cells.to_numpy(dtype=float)).astype("m8[D]" if kind[1][-1] == "d" else "m8[ms]")
+    return pd.Series(np.datetime64("1960-01-01", "ms") + counts, cells.index)
 
 
 def _recode(word: str, encoding: str | None, file: str, column: str) -> str:
@@ -113,16 +129,29 @@ def _widen(table: pd.DataFrame, ids: Collection[str]) -> pd.DataFrame:
 
 
 def read_excel(
-    data: bytes, file: str, labels: Collection[str], name: str, decimal: str | None, sheet: str | int | None
+    data: bytes,
+    file: str,
+    labels: Collection[str],
+    name: str,
+    decimal: str | None,
+    sheet: str | int | None,
+    allowance: Allowance,
 ) -> pd.DataFrame:
     """The table on one sheet of a workbook."""
     import openpyxl
 
     with _reading(file, "an Excel"):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            allowance.admit_zip(archive)
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         with contextlib.closing(book):
             page = _choose_sheet(book.worksheets, file, name, sheet)
-            place, rows = f"{file}, sheet '{page.title}'", dict(_filled_rows(page))
+            place, rows, width = f"{file}, sheet '{page.title}'", {}, 0
+            for number, row in _filled_rows(page):
+                # One cell far to the right widens every row.
+                before, width = len(rows) * width, max(width, len(row))
+                rows[number] = row
+                allowance.spend(8 * (len(rows) * width - before))
     if not rows:
         raise DataError(f"{place} is empty. Choose another with admblp.read_table(path, sheet=...).")
     return _sheet_table(rows, place, labels, decimal)

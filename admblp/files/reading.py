@@ -1,6 +1,5 @@
 """Any table that a user hands over, as a pandas DataFrame."""
 
-import gzip
 import os
 import re
 import zlib
@@ -13,6 +12,7 @@ import pandas as pd
 
 from admblp.errors import DataError, listing
 from admblp.files.names import find_column, id_keys
+from admblp.files.sizes import Allowance
 
 __all__ = ["find_column", "id_keys", "read_table"]
 
@@ -91,7 +91,7 @@ def _from_file(
 ) -> pd.DataFrame:
     from admblp.files import binary_files, text_files
 
-    data, file = _contents(path, name), str(path)
+    (data, allowance), file = _contents(path, name), str(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in _OTHER_FORMATS or data.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{file} is password-protected or in an unsupported format. Save it as {_FORMATS}.")
@@ -102,11 +102,11 @@ def _from_file(
             raise DataError(f"Unknown encoding {encoding!r}. Use a name like 'utf-8' or 'cp1250'.") from None
 
     if suffix in (".xlsx", ".xlsm") or data.startswith(b"PK\x03\x04"):
-        table = binary_files.read_excel(data, file, labels, name, decimal, sheet)
+        table = binary_files.read_excel(data, file, labels, name, decimal, sheet, allowance)
     elif sheet is not None:
         raise DataError(f"{file} is not an Excel workbook, so it has no sheet {sheet!r}. Leave out sheet=.")
     elif suffix in (".parquet", ".pq") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
-        table = binary_files.read_parquet(data, file, labels)
+        table = binary_files.read_parquet(data, file, labels, allowance)
     elif suffix == ".dta" or data.startswith(b"<stata_dta>"):
         table = binary_files.read_stata(data, file, labels, encoding)
     else:
@@ -116,13 +116,14 @@ def _from_file(
     return table
 
 
-def _contents(path: Path, name: str) -> bytes:
+def _contents(path: Path, name: str) -> tuple[bytes, Allowance]:
     try:
         data = path.read_bytes()
     except OSError as error:
         raise DataError(f"Cannot open the {name} file {path}: {error.strerror}. Check the path.") from None
+    allowance = Allowance(str(path), len(data))
     try:
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+        return allowance.gunzip(data) if data.startswith(b"\x1f\x8b") else data, allowance
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"{path} is a damaged gzip file ({error}). Copy or compress it again.") from None
 

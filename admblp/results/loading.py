@@ -18,7 +18,7 @@ from admblp.errors import DataError, ModelError, listing
 from admblp.gmm.estimates import ChiSquared
 from admblp.results.fit import Fit
 from admblp.results.posterior import Posterior
-from admblp.results.storage.archive import decode
+from admblp.results.storage.archive import Reader, decode
 from admblp.results.storage.format import (
     FIT,
     FORMAT,
@@ -75,8 +75,8 @@ def _read(file: Any, path: Path, compute: Compute) -> Any:
     if not b"PK\x03\x04".startswith(file.read(4)):
         raise foreign
     try:
-        with zipfile.ZipFile(file) as archive:
-            manifest = json.loads(archive.read(MANIFEST)) if MANIFEST in archive.namelist() else None
+        with Reader(file, str(path)) as archive:
+            manifest = json.loads(archive.member(MANIFEST)) if MANIFEST in archive.namelist() else None
             if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
                 raise foreign
             if manifest["version"] > VERSION:

@@ -14,14 +14,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from admblp.gmm.labels import label_index
-from admblp.results.storage.archive import decode, encode
+from admblp.results.storage.archive import Reader, decode, encode
 
 
 def round_trip(value):
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
         text = json.dumps(encode(value, archive), allow_nan=False)
-    with zipfile.ZipFile(file) as archive:
+    with Reader(file, "a test") as archive:
         return decode(json.loads(text), archive)
 
 

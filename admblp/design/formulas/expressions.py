@@ -2,9 +2,11 @@
 
 import ast
 import functools
+import itertools
 import operator
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +14,12 @@ import numpy as np
 import pandas as pd
 
 from admblp.errors import ModelError
+from admblp.files.dates import holds_dates, moments, not_a_number
 from admblp.files.names import id_key, id_keys
 
+MAX_LENGTH, MAX_CHAIN, MAX_DEPTH, MAX_PARTS = 100_000, 200, 50, 50_000
+# A name in backticks, or text in quotation marks.
+QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # Each function with its number of arguments.
 FUNCTIONS = {
     **dict.fromkeys(["I", "abs", "ceil", "cos", "exp", "expm1", "floor", "log", "log10", "log1p", "log2"], 1),
@@ -57,6 +63,11 @@ class Expression:
     def of(cls, tree: ast.expr) -> "Expression":
         return cls(ast.unparse(tree), tree)
 
+    @classmethod
+    def checked(cls, tree: ast.expr, quoted: Mapping[str, str], where: str) -> "Expression":
+        """The expression of what `syntax` gave, unless it holds anything but arithmetic."""
+        return cls.of(_check(tree, quoted, where))
+
     @property
     def names(self) -> list[str]:
         """The columns that it uses. `second.size` is one name."""
@@ -68,29 +79,91 @@ class Expression:
             return _number(_evaluate(self.tree, lookup, xp), self.tree)
 
 
+def excerpt(text: str) -> str:
+    """As much of a text as a message should quote."""
+    return text if len(text) <= 200 else f"{text[:200]}..."
+
+
+def require_short(source: str, where: str) -> None:
+    """Raise an error for a formula or an expression that is too long."""
+    if len(source) > MAX_LENGTH:
+        raise ModelError(
+            f"The formula in {where} has {len(source):,} characters, and the limit is {MAX_LENGTH:,}. "
+            "Use fewer terms: C(column) gives an indicator for each level, and `absorb` takes fixed effects."
+        )
+
+
+def _too_large(where: str) -> ModelError:
+    return ModelError(
+        f"An expression in {where} is beyond the limits of {MAX_CHAIN} operations in a row, {MAX_DEPTH} "
+        f"levels and {MAX_PARTS:,} parts. Compute it as a column."
+    )
+
+
+def syntax(source: str, where: str) -> tuple[ast.expr, dict[str, str]]:
+    """A text's unchecked tree, and the name in backticks behind each stand-in in it. Nothing is run."""
+    require_short(source, where)
+    stem = next(stem for k in itertools.count() if (stem := f"_quoted{k}_") not in source)
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match) -> str:
+        if match[0][0] != "`":
+            return match[0]
+        quoted[name := f"{stem}{len(quoted)}"] = match[0][1:-1]
+        return f" {name} "
+
+    try:
+        tree = ast.parse(re.sub(QUOTED, stand_in, source).strip(), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise _too_large(where) from None
+    except (SyntaxError, ValueError):
+        raise ModelError(
+            f"Cannot read '{excerpt(source)}' in {where}. Check its brackets and operators."
+        ) from None
+    # Everything that walks a tree is recursive, and needs least room for a chain such as a + b + c.
+    pending: list[tuple[ast.AST, int]] = [(tree, 0)]
+    while pending:
+        node, depth = pending.pop()
+        if depth > MAX_CHAIN + MAX_CHAIN // MAX_DEPTH:
+            raise _too_large(where)
+        depth += 1 if isinstance(node, ast.BinOp) else MAX_CHAIN // MAX_DEPTH
+        pending += [(child, depth) for child in ast.iter_child_nodes(node) if child._fields]
+    return tree, quoted
+
+
 def parse(source: str, where: str) -> Expression:
     """Read an expression. `where` names its place in errors."""
-    quoted = re.findall(r"`([^`]*)`", source)
-    text = re.sub(r"`([^`]*)`", lambda match: f"_quoted_{quoted.index(match[1])}", source)
+    return Expression.checked(*syntax(source, where), where)
+
+
+def _check(tree: ast.expr, quoted: Mapping[str, str], where: str) -> ast.expr:
+    """A new tree of the allowed nodes, with columns under their own names."""
+    parts = itertools.count(1)
 
     def refuse(node: ast.AST) -> ModelError:
         hint = " For a power write **." if isinstance(getattr(node, "op", None), ast.BitXor) else ""
+        try:
+            text = excerpt(re.sub(r"\w+", lambda word: quoted.get(word[0], word[0]), ast.unparse(node)))
+        except ValueError:
+            text = "..."
         return ModelError(
-            f"'{ast.unparse(node)}' is not allowed in {where}.{hint} Use columns, numbers, arithmetic, "
+            f"'{text}' is not allowed in {where}.{hint} Use columns, numbers, arithmetic, "
             f"comparisons and the functions {', '.join(sorted(FUNCTIONS))}; compute anything else as a "
             "column."
         )
 
     def check(node: ast.expr) -> ast.expr:
+        if next(parts) > MAX_PARTS:
+            raise _too_large(where)
         match node:
+            case ast.Constant(value=int() as value) if value > sys.float_info.max:
+                pass
             case ast.Constant(value=int() | float() | str()):
                 return node
             case ast.Name(id=name):
-                return (
-                    ast.Name(quoted[int(name[8:])]) if quoted and re.fullmatch(r"_quoted_\d+", name) else node
-                )
+                return ast.Name(quoted.get(name, name))
             case ast.Attribute(value=ast.Name(id=owner), attr=name) if not name.startswith("__"):
-                return ast.Name(f"{owner}.{_names(check(ast.Name(name)))[0]}")
+                return ast.Name(f"{quoted.get(owner, owner)}.{quoted.get(name, name)}")
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
                 return ast.BinOp(check(node.left), op, check(node.right))
             case ast.UnaryOp(op=op):
@@ -106,16 +179,15 @@ def parse(source: str, where: str) -> Expression:
                 return check(member if isinstance(op, ast.In) else ast.UnaryOp(ast.Not(), member))
             case ast.Compare(ops=ops) if all(type(op) in _ARITHMETIC for op in ops):
                 return ast.Compare(check(node.left), ops, [check(value) for value in node.comparators])
-            case ast.Call(func=function, args=arguments, keywords=[]):
+            case ast.Call(
+                func=ast.Name() | ast.Attribute(value=ast.Name()) as function, args=arguments, keywords=[]
+            ):
                 name = re.sub(r"^(np|jnp|numpy)\.", "", ast.unparse(function))
                 if FUNCTIONS.get(name) == len(arguments):
                     return ast.Call(ast.Name(name), [check(argument) for argument in arguments], [])
         raise refuse(node)
 
-    try:
-        return Expression.of(check(ast.parse(text.strip(), mode="eval").body))
-    except (SyntaxError, RecursionError, MemoryError, IndexError):
-        raise ModelError(f"Cannot read '{source}' in {where}. Check its brackets and operators.") from None
+    return check(tree)
 
 
 def _names(tree: ast.AST) -> list[str]:
@@ -124,9 +196,32 @@ def _names(tree: ast.AST) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def _is_date(value: Any) -> bool:
+    return isinstance(value, pd.Series) and holds_dates(value)
+
+
+def _comparable(sides: list[Any], nodes: list[ast.expr], op: ast.cmpop) -> list[Any]:
+    """Two values as labels, as dates or as numbers."""
+    labels = [isinstance(side, str | pd.Series) for side in sides]
+    dated, equality = any(map(_is_date, sides)), isinstance(op, ast.Eq | ast.NotEq)
+    if equality and (all(labels) if dated else any(labels)):
+        return [id_keys(side) if np.ndim(side) else id_key(side) for side in sides]
+    if dated and all(labels):
+        found = [moments(side) for side in sides]
+        if any(side is None for side in found):
+            raise ModelError(
+                f"Cannot put {ast.unparse(nodes[0])} and {ast.unparse(nodes[1])} in order. Write dates as "
+                "'2020-01-31', and convert a column of other spellings with pandas.to_datetime."
+            )
+        return found
+    return list(map(_number, sides, nodes))
+
+
 def _number(value: Any, node: ast.AST) -> Any:
     if not isinstance(value, str | pd.Series):
         return value
+    if _is_date(value):
+        raise not_a_number(f"'{ast.unparse(node)}'", ast.unparse(node))
     try:
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -143,12 +238,6 @@ def _evaluate(node: ast.expr, lookup: Callable[[str], Any], xp: Any) -> Any:
     def apply(op: ast.AST, *values: Any) -> Any:
         return xp.asarray(_ARITHMETIC[type(op)](*values), dtype=float)
 
-    def compare(left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
-        sides = [_evaluate(side, lookup, xp) for side in (left, right)]
-        if isinstance(op, ast.Eq | ast.NotEq) and any(isinstance(side, str | pd.Series) for side in sides):
-            return apply(op, *(id_keys(side) if np.ndim(side) else id_key(side) for side in sides))
-        return apply(op, _number(sides[0], left), _number(sides[1], right))
-
     match node:
         case ast.Constant(value=value):
             return value if isinstance(value, str) else np.float64(value)  # type: ignore[arg-type]
@@ -164,7 +253,12 @@ def _evaluate(node: ast.expr, lookup: Callable[[str], Any], xp: Any) -> Any:
         case ast.BoolOp():
             return functools.reduce(functools.partial(apply, node.op), map(number, node.values))
         case ast.Compare():
-            tests = map(compare, [node.left, *node.comparators], node.ops, node.comparators)
+            nodes = [node.left, *node.comparators]
+            sides = [_evaluate(side, lookup, xp) for side in nodes]
+            tests = (
+                apply(op, *_comparable(sides[k : k + 2], nodes[k : k + 2], op))
+                for k, op in enumerate(node.ops)
+            )
             return functools.reduce(operator.mul, tests)
     assert isinstance(node, ast.Call)
     name, arguments = ast.unparse(node.func), [number(argument) for argument in node.args]

@@ -16,6 +16,7 @@ from admblp.design.checks import column
 from admblp.design.formulas.expressions import Expression, parse
 from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, ModelError, suggestion
+from admblp.files.dates import holds_dates
 from admblp.files.names import find_column, id_key, id_keys
 from admblp.runtime.trees import Codes, Floats
 
@@ -131,6 +132,13 @@ class Columns:
                 ops=[ast.Eq() | ast.NotEq()],
                 comparators=[ast.Name() | ast.Constant() as right],
             ) if self._is_id(left) or self._is_id(right):
+                for side, other in ((left, right), (right, left)):
+                    if (
+                        isinstance(side, ast.Name)
+                        and not self._is_id(other)
+                        and holds_dates(self._series(side.id))
+                    ):
+                        raise _dated(side.id.partition(".")[2], where)
                 left, right = (
                     ast.Name(side.id + CODED)
                     if isinstance(side, ast.Name)
@@ -152,6 +160,8 @@ class Columns:
         if name != plain:
             keys, codes = np.unique(id_keys(series), return_inverse=True)
             values = np.array([self._code(key) if key else np.nan for key in keys], dtype=float)[codes]
+        elif holds_dates(series):
+            raise _dated(rest, where)
         else:
             try:
                 values = series.to_numpy(dtype=float, na_value=np.nan)
@@ -184,6 +194,13 @@ class Columns:
             self._names[part.source] = name = f"{sides.pop()}{len(self.inputs)}"
             self.inputs[name] = np.where(missing, np.nan, part.evaluate(columns.__getitem__))
         return ast.Name(self._names[part.source])
+
+
+def _dated(name: str, where: str) -> DataError:
+    return DataError(
+        f"'{name}' in {where} holds dates or durations, which are not numbers. Make a column in the unit "
+        f"that you mean, such as the year, or match one date, as in {name} == '2020-01-31'."
+    )
 
 
 def _evaluated(formula: Expression, inputs: dict[str, Floats]) -> Floats:

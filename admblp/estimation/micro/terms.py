@@ -37,6 +37,9 @@ def product(sources: tuple[str, ...]) -> Expression:
 def _times(left: list[Term], right: list[Term]) -> list[Term]:
     if len(left) * len(right) > MAX_TERMS:
         raise _Mixed
+    # Powers of powers multiply the factors of a single term.
+    if sum(max(len(term.agent + term.choice) for term in side) for side in (left, right)) > MAX_TERMS:
+        raise _Mixed
     return [
         Term(a.scale * b.scale, tuple(sorted(a.agent + b.agent)), tuple(sorted(a.choice + b.choice)))
         for a in left

@@ -8,7 +8,7 @@ import math
 import re
 import zipfile
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from admblp.display.cautions import Caution
+from admblp.files.sizes import Allowance
 from admblp.gmm.labels import Labels, label_index
 
 # The key that marks a JSON object as something other than a dict.
@@ -27,6 +28,24 @@ _SCALARS: dict[str, Any] = {
     "decimal": decimal.Decimal,
     "bytes": bytes.fromhex,
 }
+
+
+class Reader(zipfile.ZipFile):
+    """An archive that expands no further than its size allows."""
+
+    def __init__(self, file: IO[bytes], name: str) -> None:
+        self.allowance = Allowance(name, file.seek(0, io.SEEK_END))
+        super().__init__(file)
+        self.allowance.admit_zip(self)
+        self._seen: set[str] = set()
+
+    def member(self, name: str) -> bytes:
+        """A file's bytes, and no more of them than it declares."""
+        size = self.getinfo(name).file_size
+        self.allowance.spend(size * (name in self._seen))
+        self._seen.add(name)
+        with self.open(name) as stream:
+            return stream.read(size + 1)
 
 
 def write_member(archive: zipfile.ZipFile, name: str, data: bytes | memoryview) -> str:
@@ -80,7 +99,7 @@ def _scalar(value: Any) -> Any:
     return str(value)
 
 
-def decode(value: Any, archive: zipfile.ZipFile) -> Any:
+def decode(value: Any, archive: Reader) -> Any:
     """The inverse of `encode`."""
     if isinstance(value, list):
         return [decode(item, archive) for item in value]
@@ -90,7 +109,7 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
         case None:
             return {key: decode(item, archive) for key, item in value.items()}
         case "array":
-            return np.lib.format.read_array(io.BytesIO(archive.read(value["file"])), allow_pickle=False)
+            return _read_array(archive.member(value["file"]))
         case "table":
             return _read_table(value, archive)
         case "warning":
@@ -100,6 +119,16 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
         case "tuple":
             return tuple(decode(value["items"], archive))
     return _SCALARS[value[TAG]](value["value"])
+
+
+def _read_array(data: bytes) -> np.ndarray:
+    stream, npy = io.BytesIO(data), np.lib.format
+    header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = header(stream)
+    # NumPy would set aside whatever the header asks for.
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
+        raise ValueError(f"an array lacks the values of its shape {shape}")
+    return npy.read_array(io.BytesIO(data), allow_pickle=False)
 
 
 def _write_table(table: pd.DataFrame, archive: zipfile.ZipFile) -> dict[str, Any]:
@@ -138,7 +167,7 @@ def _storable(cells: pd.Series, archive: zipfile.ZipFile) -> tuple[pd.Series, di
     return cells, {"dtype": str(dtype)}
 
 
-def _restored(cells: pd.Series, kind: Mapping[str, Any], archive: zipfile.ZipFile) -> pd.Series:
+def _restored(cells: pd.Series, kind: Mapping[str, Any], archive: Reader) -> pd.Series:
     match dtype := kind["dtype"]:
         case "category":
             levels = decode(kind["categories"], archive).index
@@ -151,8 +180,10 @@ def _restored(cells: pd.Series, kind: Mapping[str, Any], archive: zipfile.ZipFil
     return cells.astype(object) if dtype == "object" else cells
 
 
-def _read_table(entry: Mapping[str, Any], archive: zipfile.ZipFile) -> pd.DataFrame:
-    frame = pq.ParquetFile(pa.BufferReader(archive.read(entry["file"]))).read(use_threads=False).to_pandas()
+def _read_table(entry: Mapping[str, Any], archive: Reader) -> pd.DataFrame:
+    source = pq.ParquetFile(pa.BufferReader(archive.member(entry["file"])))
+    archive.allowance.admit_parquet(source.metadata)
+    frame = source.read(use_threads=False).to_pandas()
     parts = [_restored(frame[str(k)], kind, archive) for k, kind in enumerate(entry["types"])]
     columns = _index(entry["columns"], [], archive)
     index = _index(entry["index"], parts[len(columns) :], archive)
@@ -161,10 +192,11 @@ def _read_table(entry: Mapping[str, Any], archive: zipfile.ZipFile) -> pd.DataFr
     return table
 
 
-def _index(entry: Mapping[str, Any], levels: list[pd.Series], archive: zipfile.ZipFile) -> pd.Index:
+def _index(entry: Mapping[str, Any], levels: list[pd.Series], archive: Reader) -> pd.Index:
     names = decode(entry["names"], archive)
     if "range" in entry:
         index = pd.RangeIndex(*entry["range"])
+        archive.allowance.spend(len(index))
     elif "values" in entry:
         index = pd.Index(decode(entry["values"], archive), tupleize_cols=len(names) > 1)
     elif len(levels) > 1:

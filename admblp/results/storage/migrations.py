@@ -6,6 +6,7 @@ from typing import Any
 from admblp.design.checks import id_codes
 from admblp.display.cautions import Caution
 from admblp.results.storage.meaning import keep_meaning
+from admblp.results.storage.old_formulas import keep_formulas
 
 
 def migrate(saved: dict[str, Any]) -> dict[str, Any]:
@@ -13,6 +14,7 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
     if saved["version"] < 2:
         _code_warnings(saved)
         _keep_clusters(saved)
+        keep_formulas(saved)
         keep_meaning(saved)
     return saved
 
