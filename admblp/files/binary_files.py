@@ -146,7 +146,8 @@ def read_excel(
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         with contextlib.closing(book):
             page = _choose_sheet(book.worksheets, file, name, sheet)
-            place, rows, width = f"{file}, sheet '{page.title}'", {}, 0
+            place, width = f"{file}, sheet '{page.title}'", 0
+            rows: _Sheet = {}
             for number, row in _filled_rows(page):
                 # One cell far to the right widens every row.
                 before, width = len(rows) * width, max(width, len(row))
