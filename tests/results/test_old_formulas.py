@@ -15,7 +15,8 @@ TABLE = pd.DataFrame({"a": [1.0, 2, 3], "b": [2.0, 5, 7], "c": 4.0, "d": DATES, 
 
 def migrated(**model):
     model = {"interactions": {}, "distributions": {}, "supply": None} | model
-    saved = {"model": model, "products": {"table": TABLE.copy()}, "agents": TABLE.copy()}
+    agents = TABLE.copy() if model["interactions"] else None
+    saved = {"model": model, "products": {"table": TABLE.copy()}, "agents": agents}
     keep_formulas(saved)
     return model, saved["products"]["table"]
 

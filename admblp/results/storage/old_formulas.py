@@ -68,7 +68,8 @@ def keep_formulas(saved: dict[str, Any]) -> None:
     products += [(supply, "costs"), (supply, "instruments"), *effects, *((pair, "key") for pair in pairs)]
     agents = [(pair, "value") for pair in pairs]
     for table, places in ((saved["products"]["table"], products), (saved["agents"], agents)):
-        places = [(holder, key) for holder, key in places if holder.get(key)]
+        if not (places := [(holder, key) for holder, key in places if holder.get(key)]):
+            continue
         read = [old_terms(holder[key], key in ("linear", "costs")) for holder, key in places]
         moved = _keep_dates(table, [factor for terms in read for term in terms for factor in term])
         for (holder, key), terms in zip(places, read, strict=True):
