@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError, require_choice
+from admblp.gmm.ballast import ballast, like_baseline
 from admblp.gmm.moments import Model, Weighting
 from admblp.gmm.objectives import Objective, Point, Surface
 from admblp.gmm.search.least_squares import TARGET, Found, distance, judge, least_squares
@@ -215,7 +216,10 @@ class _Run:
         noise = np.zeros_like(point.inverse)
         if self.task.noise is not None and self.task.noise_in_weights:
             noise = sum(self.task.noise(self.surface, point).values(), noise)
-        if singular(covariance := point.moments.covariance + noise):
+        noise = noise + ballast(point, noise, self.task.baseline, self.task.space.free)
+        if singular(covariance := point.moments.covariance + noise) and not like_baseline(
+            covariance, self.task.baseline
+        ):
             raise _SingularWeights
         self.weigh(self.task.baseline if continuous else covariance, noise, continuous)
         return self.surface(point.x, point)
