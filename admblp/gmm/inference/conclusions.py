@@ -1,5 +1,6 @@
 """From the end of a search to labelled estimates, with what must be said about them."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,9 +8,11 @@ import pandas as pd
 
 from admblp.display.cautions import Caution
 from admblp.errors import listing
+from admblp.gmm.ballast import ballast, like_baseline
 from admblp.gmm.estimates import ChiSquared, Estimates
 from admblp.gmm.estimator import Outcome, Settings, Task, singular
-from admblp.gmm.variance import influence, many_moment_influence, overidentification
+from admblp.gmm.inference.boundaries import anchor
+from admblp.gmm.variance import many_moment_influence, overidentification
 from admblp.gmm.vcov import Variance
 
 
@@ -30,7 +33,9 @@ def infer(
         further = task.noise(outcome.surface, point) if task.noise and not outcome.interrupted else {}
         noise |= {name: noise.get(name, 0.0) + part for name, part in further.items()}
         noise |= {"survey": moments.survey} if moments.survey.any() else {}
-        effect = influence(point, space, task.nudges)
+        deviations = [k for k, label in enumerate(space.labels) if re.fullmatch(r"sigma\[[^,]*\]", label)]
+        deviations *= bool(len(task.hint)) and not outcome.interrupted
+        effect = anchor(task, outcome.surface, point, deviations, sum(noise.values()) / count).effect
         matrix, weights = effect.matrix, np.linalg.inv(point.inverse)
         if effect.unidentified.any():
             loose = listing(np.array(labels)[effect.unidentified], 10)
@@ -45,10 +50,13 @@ def infer(
             matrix = many_moment_influence(outcome.surface, point, space)
         matrix[effect.unidentified] = np.nan
         covariance = sum(further.values(), moments.covariance)
+        covariance = covariance + ballast(point, covariance - moments.covariance, task.baseline, space.free)
         statistic = point.value
         if outcome.method == "1s" or task.nudges or (further and not task.noise_in_weights):
             statistic = (
-                np.nan if singular(covariance) else overidentification(point, effect, covariance, count)
+                np.nan
+                if singular(covariance) and not like_baseline(covariance, task.baseline)
+                else overidentification(point, effect, covariance, count)
             )
         j_test = ChiSquared(statistic, size - effect.rank)
 
