@@ -57,13 +57,17 @@ def _spell(error: Any) -> tuple[str, int]:
 def _show_warning(seen: set[str], message: Any, *place: Any, **more: Any) -> None:
     if str(message) not in seen:
         seen.add(str(message))
-        say(f"Warning: {message}")
+        say(f"Warning: {_with_remedies(str(message))}")
+
+
+def _with_remedies(text: str) -> str:
+    remedies = [remedy for python, remedy in _REMEDIES.items() if python in text]
+    return f"{text} On the command line, use {'; '.join(remedies)}." if remedies else text
 
 
 def _message(error: Exception) -> str:
     if isinstance(error, DataError | ModelError):
-        remedies = [remedy for python, remedy in _REMEDIES.items() if python in str(error)]
-        return f"{error} On the command line, use {'; '.join(remedies)}." if remedies else str(error)
+        return _with_remedies(str(error))
     if isinstance(error, OSError):
         return str(error)
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):

@@ -8,7 +8,14 @@ import pandas as pd
 from admblp.design.checks import id_codes, numeric
 from admblp.design.heterogeneity import Heterogeneity
 from admblp.design.nodes import Integration, draw_nodes
-from admblp.design.products import ProductTable, id_names, numbered, refuse_availability, with_default_names
+from admblp.design.products import (
+    ProductTable,
+    by_index,
+    id_names,
+    numbered,
+    refuse_availability,
+    with_default_names,
+)
 from admblp.design.specification import Specification
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, listing
@@ -33,7 +40,7 @@ def read_agents(source: Any, spec: Specification) -> pd.DataFrame | None:
     """The agent table under its default column names."""
     if source is None:
         return None
-    table = read_table(source, labels=id_names(spec), name="agents")
+    table = read_table(by_index(source), labels=id_names(spec), name="agents")
     columns = {key: given for key, given in spec.columns.items() if key.startswith(("weights", "nodes"))}
     if (given := spec.columns.get("market_ids")) is not None:
         present = [

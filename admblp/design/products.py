@@ -17,6 +17,7 @@ from admblp.display.cautions import Caution, warn, warn_unused
 from admblp.errors import DataError, ModelError, listing
 from admblp.files.names import find_column, id_keys
 from admblp.files.reading import read_table
+from admblp.gmm.labels import aligned
 from admblp.runtime.trees import Codes, Floats
 
 # Joins the ids of a market that several columns define.
@@ -86,10 +87,25 @@ def numbered(table: pd.DataFrame, stem: str) -> list[str]:
     return [name for _, name in sorted(found)]
 
 
+def by_index(source: Any) -> Any:
+    """A dict of Series with the same labels, in the order of the first. Anything else is left as it is."""
+    if not (
+        isinstance(source, Mapping) and source and all(isinstance(own, pd.Series) for own in source.values())
+    ):
+        return source
+    index = next(iter(source.values())).index
+    return {
+        name: aligned(own, index, f"'{name}'") if len(own) == len(index) else own
+        for name, own in source.items()
+    }
+
+
 def read_products(source: Any, spec: Specification) -> ProductTable:
     """Read and check the products."""
     columns = {key: given for key, given in spec.columns.items() if not key.startswith(("weights", "nodes"))}
-    table, sources = with_default_names(read_table(source, labels=id_names(spec)), columns, "products")
+    table, sources = with_default_names(
+        read_table(by_index(source), labels=id_names(spec)), columns, "products"
+    )
     _require(table, "market_ids", "Name the column or columns that define markets, as in")
     markets, market_ids = id_codes(table, "market_ids")
     refuse_availability(table, spec, "products")

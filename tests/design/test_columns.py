@@ -103,3 +103,11 @@ def test_the_cause_of_full_markets(shares, cause):
 
 def test_shares_rounded_down_are_reported():
     assert "no-outside-good" in codes(TABLE.assign(shares=np.floor(INSIDE * 1e4) / 1e4))
+
+
+def test_a_dict_of_series_goes_by_index():
+    columns = dict(TABLE.items())
+    found = design_of(Problem(columns | {"prices": TABLE["prices"][::-1]})).table
+    pd.testing.assert_frame_equal(found, TABLE)
+    with pytest.raises(DataError, match="index of 'prices'"):
+        Problem(columns | {"prices": TABLE["prices"].set_axis(TABLE.index + 1)})
