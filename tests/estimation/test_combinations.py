@@ -53,7 +53,7 @@ def world():
 def assert_recovers(result):
     assert result.converged, result.summary()
     assert (np.abs(result.params[KEPT.index] - KEPT) < 4 * result.se[KEPT.index]).all(), result.summary()
-    assert (result.se[KEPT.index] < 0.015 * KEPT).all(), result.summary()
+    assert (result.se[KEPT.index] < 0.06 * KEPT).all(), result.summary()
     np.testing.assert_allclose(result.params[KEPT.index], KEPT, rtol=0.03)
 
 

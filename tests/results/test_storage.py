@@ -18,6 +18,7 @@ from admblp.design.agents import Population
 from admblp.design.products import ProductTable
 from admblp.design.specification import Specification
 from admblp.results.storage import format as storage
+from admblp.results.storage.saving import save
 from tests.support.saved_results import FOLDER, figures, problem
 
 VERSIONS = range(1, storage.VERSION + 1)
@@ -230,4 +231,4 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
 
 def test_only_fits_and_posteriors_are_saved(tmp_path):
     with pytest.raises(admblp.ModelError, match="not a Frac"):
-        storage.save(problem().frac(), tmp_path / "frac.admblp")
+        save(problem().frac(), tmp_path / "frac.admblp")
