@@ -18,8 +18,9 @@ from admblp.design.layout import Axis, Layout
 from admblp.design.ownership import Ownership, read_ownership
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError
+from admblp.model.economy import Economy
 from admblp.model.inversion import Inversion
-from admblp.model.market import Agents, Economy, Market, Params, Products
+from admblp.model.market import Agents, Market, Params, Products
 from admblp.runtime.blocks import Blocks, Plan
 from admblp.runtime.trees import Codes, Floats, static
 

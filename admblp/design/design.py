@@ -23,7 +23,8 @@ from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, listing, suggestion
 from admblp.files.names import id_key, id_keys
 from admblp.gmm.labels import squeeze
-from admblp.model.market import Agents, Economy, Params, Products
+from admblp.model.economy import Economy
+from admblp.model.market import Agents, Params, Products
 from admblp.runtime.devices import Compute
 from admblp.runtime.trees import Codes
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
@@ -15,6 +14,7 @@ from jax import Array, lax
 from admblp.design.checks import cross, id_codes
 from admblp.design.formulas.formula import Factor, evaluate, parse_terms
 from admblp.errors import ModelError
+from admblp.runtime.arrays.namespace import uncompiled, xp
 from admblp.runtime.trees import Codes, Floats
 
 TOLERANCE = 1e-14
@@ -34,9 +34,7 @@ def effect_codes(absorb: str | None, table: pd.DataFrame) -> list[Codes]:
     return [functools.reduce(cross, map(codes, term)) for term in terms if term]
 
 
-def _residual(
-    values: Any, groups: Sequence[tuple[Any, Any]], total: Callable, loop: Callable, xp: Any
-) -> Any:
+def _residual(values: Any, groups: Sequence[tuple[Any, Any]]) -> Any:
     """(N,) less its projection on the effects; NaN if conjugate gradients do not converge.
 
     `groups` holds each effect's codes (N,) and the reciprocals of its groups' sizes.
@@ -44,7 +42,7 @@ def _residual(
 
     def means(rest: Any, groups: Sequence[tuple[Any, Any]]) -> tuple[Any, Any]:
         """The sum of each row's group means, and the sum of squares that they explain."""
-        sums = [total(rest, codes, len(shares)) for codes, shares in groups]
+        sums = [xp.segment_sum(rest, codes, len(shares)) for codes, shares in groups]
         pairs = list(zip(sums, groups, strict=True))
         return sum((s * shares)[codes] for s, (codes, shares) in pairs), sum(s**2 @ g[1] for s, g in pairs)
 
@@ -59,16 +57,10 @@ def _residual(
         return rest, gradient + remaining / explained * direction, remaining, count + 1
 
     first = (values, *means(values, groups), 0)
-    rest, _, explained, _ = loop(
+    rest, _, explained, _ = xp.while_loop(
         lambda state: (state[2] > limit) & (state[3] < MAX_ITERATIONS), advance, first
     )
     return xp.where(explained <= limit, rest, xp.nan)
-
-
-def _loop(unfinished: Callable, advance: Callable, state: tuple) -> tuple:
-    while unfinished(state):
-        state = advance(state)
-    return state
 
 
 def demean(values: Floats, effects: Sequence[Codes]) -> Floats:
@@ -77,8 +69,9 @@ def demean(values: Floats, effects: Sequence[Codes]) -> Floats:
         return values
     groups = [(codes, 1 / np.bincount(codes)) for codes in effects]
     columns = np.array(values.reshape(len(values), -1).T, order="C")
-    for row in columns:
-        row[:] = _residual(row - row.mean(), groups, lambda x, codes, _: np.bincount(codes, x), _loop, np)
+    with uncompiled():
+        for row in columns:
+            row[:] = _residual(row - row.mean(), groups)
     if np.isnan(columns).any():
         raise ModelError(
             f"Absorbing the fixed effects did not converge in {MAX_ITERATIONS:,} iterations: few rows "
@@ -108,9 +101,9 @@ class Effects:
             return values
 
         def project(_: Any, vector: Array) -> Array:
-            return _residual(vector, self.groups, jax.ops.segment_sum, lax.while_loop, jnp)
+            return _residual(vector, self.groups)
 
-        if len(self.groups) == 1:
+        if len(self.groups) == 1 or not xp.compiles:
             return project(None, values)
         # A projection is linear and symmetric, so it is its own derivative in either mode.
         return lax.custom_linear_solve(lambda vector: vector, values, project, symmetric=True)

@@ -91,6 +91,12 @@ def _width(sizes: Codes) -> int:
     return most if sizes.min() == most or most <= GRAIN // 2 else -(-most // GRAIN) * GRAIN
 
 
+def _rung(count: int, up: bool) -> int:
+    """The nearest of 1, 2, 3, 4, 6, 8, 12, ..., so that other numbers of markets share a kernel."""
+    step = 1 << max(count.bit_length() - 2, 0)
+    return -(-count // step) * step if up else count // step * step
+
+
 def arrange(markets: Codes, agents: Codes | int, compute: Compute) -> Layout:
     """Lay out products in these `markets` (N,), and agents: their markets (R,), or how many all share."""
     products = np.bincount(markets)
@@ -105,8 +111,9 @@ def arrange(markets: Codes, agents: Codes | int, compute: Compute) -> Layout:
         if len(members) == 1:
             width = -(-width // GRAIN) * GRAIN
         each = -(-len(members) // len(devices))
-        chunks = -(-each // (compute.chunk or max(1, compute.chunk_cells(devices[0]) // (width * depth))))
-        chunk = -(-each // chunks)
+        most = compute.chunk or _rung(max(1, compute.chunk_cells(devices[0]) // (width * depth)), up=False)
+        chunks = -(-each // most)
+        chunk = min(most, _rung(-(-each // chunks), up=True))
         sizes.append(SizeClass(chunk * chunks * len(devices), width, depth, chunk))
         strides = np.array([width, depth, 1])
         starts[:, members] = totals[:, None] + strides[:, None] * np.arange(len(members))

@@ -51,6 +51,10 @@ class Further(Protocol):
     @property
     def inputs(self) -> Blocks: ...
 
+    @property
+    def lean(self) -> "Further | None":
+        """The same without its `inputs`, for a market kernel; None if it needs the whole program."""
+
     def in_market(self, market: Market, inputs: Blocks) -> Blocks:
         """What it needs from one market. `market.alpha` is right only with rows or with supply."""
 

@@ -3,13 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from admblp.design.equations import PaddedEquation
 from admblp.estimation.protocol import Added
 from admblp.gmm.moments import Linear, Sample, Spread, Weighting, concentrate
+from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.trees import Codes
 
 
@@ -30,10 +29,10 @@ class Regressions(NamedTuple):
         return [side.effects.demean(y) - side.x @ own for side, y, own in self._parts(coefficients)]
 
     def mean(self, coefficients: Array) -> Array:
-        """(M,) the instruments' moments."""
+        """(M,) the instruments' moments. They are linear, so the same gives derivatives (M, P)."""
         # Z has the effects absorbed already, so no derivative has to pass through absorbing them.
         parts = self._parts(coefficients)
-        return jnp.concatenate([y @ side.z / self.sample.count - side.slope @ own for side, y, own in parts])
+        return xp.concatenate([side.z.T @ y / self.sample.count - side.slope @ own for side, y, own in parts])
 
     def spread(
         self, errors: Sequence[Array], rows: Sequence[Any], surveys: Sequence[Added]
@@ -42,26 +41,31 @@ class Regressions(NamedTuple):
         count, pairs = self.sample.count, list(zip(self.sides, errors, strict=True))
         if self.unadjusted:
             centred = [(side.z, self.sample.mask * (error - error.sum() / count)) for side, error in pairs]
-            matrix = jnp.block([[(a @ b) * (z.T @ y) / count**2 for y, b in centred] for z, a in centred])
+            matrix = xp.block([[(a @ b) * (z.T @ y) / count**2 for y, b in centred] for z, a in centred])
             spread = Spread(matrix)
         else:
             spread = self.sample.spread(
-                jnp.hstack([*(side.z * error[:, None] for side, error in pairs), *rows])
+                xp.hstack([*(side.z * error[:, None] for side, error in pairs), *rows])
             )
-        survey = block_diag(jnp.zeros_like(spread.centred), *(count * part.variance for part in surveys))  # type: ignore[operator]
+        if not surveys:
+            return spread, xp.zeros_like(spread.centred)
+        survey = xp.block_diag(xp.zeros_like(spread.centred), *(count * part.variance for part in surveys))  # type: ignore[operator]
         spare = (0, len(survey) - len(spread.centred))
-        return Spread(jnp.pad(spread.centred, spare), spread.rows), survey
+        return Spread(xp.pad(spread.centred, spare), spread.rows), survey
 
     def concentrate(
         self, known: Array, hidden: Codes, weighting: Weighting, surveys: Sequence[Added] = ()
     ) -> Linear:
         """The coefficients at the positions `hidden`, given `known` (L,), which is zero there."""
         means: Any = [self.mean(known), *(part.mean for part in surveys)]
-        intercept, slope = jnp.concatenate(means), block_diag(*(side.slope for side in self.sides))[:, hidden]
+        intercept, slope = (
+            xp.concatenate(means),
+            xp.block_diag(*(side.slope for side in self.sides))[:, hidden],
+        )
 
         def covariance(values: Array) -> Array:
-            spread, survey = self.spread(self.errors(known.at[hidden].set(values)), (), surveys)
+            spread, survey = self.spread(self.errors(xp.put(known, hidden, values)), (), surveys)
             return spread.centred + survey
 
-        slope = jnp.pad(slope, ((0, len(intercept) - len(slope)), (0, 0)))
+        slope = xp.concatenate([slope, xp.zeros((len(intercept) - len(slope), len(hidden)))])
         return concentrate(intercept, slope, weighting, covariance)

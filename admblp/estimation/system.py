@@ -2,25 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import block_diag
+from jax import Array
 
 from admblp.design.equations import PaddedEquation
+from admblp.estimation.markets import Markets, linearise, solve
 from admblp.estimation.protocol import Added, Further, Solved
 from admblp.estimation.regressions import Regressions
 from admblp.gmm.labels import ByLabel
-from admblp.gmm.moments import Linear, Moments, Sample, Weighting
-from admblp.model.choice import own_response
-from admblp.model.conduct import markups
+from admblp.gmm.moments import Linear, Moments, Sample, Weighting, whiten
+from admblp.gmm.objectives import Point, Slopes
+from admblp.model.economy import Economy
 from admblp.model.inversion import Inversion
-from admblp.model.market import Economy, Market, Params
-from admblp.runtime.blocks import Blocks
-from admblp.runtime.trees import Codes, PyTree, static
+from admblp.model.market import Params
+from admblp.runtime.arrays.in_numpy import STEP
+from admblp.runtime.arrays.namespace import uncompiled, xp
+from admblp.runtime.trees import Codes, Floats, PyTree, static
 
 # Where there is no floor, log costs are held at this fraction of price so that a search can pass through.
 LOWEST_LOG_COST = 1e-6
@@ -55,7 +56,7 @@ class Structure:
     inversion: Inversion
     linear: int  # L
 
-    @property
+    @cached_property
     def hidden(self) -> Codes:
         """The linear parameters that are concentrated out."""
         return np.setdiff1d(np.arange(self.linear), [position for _, position in self.searched]).astype(int)
@@ -66,23 +67,12 @@ class Structure:
         return Params(x[: self.tastes], x[rho], coefficients[priced])
 
 
-class Markets(NamedTuple):
-    """All that takes agents to compute."""
-
-    params: Params
-    delta: Array  # (rows,)
-    markups: Array | None  # (rows,)
-    slopes: tuple[Array, Array]  # (rows,) as `_own_slopes` gives them
-    inverted: Array  # (markets,) bool
-    collected: list[Blocks]  # for each of the further moments
-
-
 def _scatter(x: Array, pairs: Sequence[tuple[int, int]], size: int) -> Array:
     """(size,) with entry x[i] at position k, for each pair (i, k)."""
     pattern = np.zeros((size, len(x)))
     for entry, position in pairs:
         pattern[position, entry] = 1
-    return jnp.matmul(pattern, x)
+    return xp.matmul(pattern, x)
 
 
 @jax.tree_util.register_dataclass
@@ -116,11 +106,26 @@ class System:
         if structure.nudges:
             markets, known, demand = self._price_from_demand(x, known, weighting, hint)
         else:
-            markets, demand = self._markets(structure.params(x, known), hint, invert=True), None
-        regressions = self._regressions(markets)
+            markets, demand = self._markets(structure.params(x, known), hint, structure.inversion), None
         surveys = self._further(x, markets, errors=None)
+        return self._from_markets(x, known, weighting, markets, surveys, demand)
+
+    def _markets(self, params: Params, delta: Array, inversion: Inversion | None) -> Markets:
+        return solve(self.economy, params, delta, len(self.equations) > 1, self.further, inversion)
+
+    def _from_markets(
+        self,
+        x: Array,
+        known: Array,
+        weighting: Weighting,
+        markets: Markets,
+        surveys: list[Added],
+        demand: Linear | None = None,
+    ) -> Moments:
+        """The steps that are linear in rows."""
+        structure, regressions = self.structure, self._regressions(markets)
         linear = self._linear(regressions, known, weighting, surveys, demand)
-        coefficients = known.at[structure.hidden].set(linear.values)
+        coefficients = xp.put(known, structure.hidden, linear.values)
         errors = regressions.errors(coefficients)
         custom = self._further(x, markets, errors)
         mean = self._mean(regressions.mean(coefficients), custom, surveys)
@@ -130,18 +135,73 @@ class System:
             mean, spread, survey, linear.padded(len(mean)), markets.inverted.all(), markets.delta, details
         )
 
+    def linearised(self, x: Floats, weighting: Weighting, hint: Floats) -> Point | None:
+        """The same steps with their derivatives, by a market kernel and NumPy, if the weights are fixed.
+
+        None for what needs the whole program: continuous updating, Algorithm 2, reverse mode, a user's
+        moments, and a survey's own agents.
+        """
+        lean = all(part.lean is not None for part in self.further)
+        if weighting.continuous is not None or self.structure.nudges or self.reverse or not lean:
+            return None
+        with uncompiled():
+            return self._in_numpy._linearised(x, weighting, np.asarray(hint))
+
+    @cached_property
+    def _in_numpy(self) -> "System":
+        return jax.tree.map(np.asarray, self)
+
+    def _linearised(self, x: Any, weighting: Weighting, hint: Any) -> Point:
+        structure, supply, steps = self.structure, len(self.equations) > 1, xp.eye(len(x))
+        known, known_slopes = (_scatter(own, structure.searched, structure.linear) for own in (x, steps))
+        tastes, rho, alpha = structure.params(steps, known_slopes)
+        # Only what the markets depend on, so that fixing or bounding a regressor keeps the kernel.
+        moving = steps[tastes.any(axis=0) | rho.any(axis=0) | (alpha.any(axis=0) & supply)]
+        directions = Params(tastes @ moving.T, rho @ moving.T, alpha @ moving.T)
+        markets, moves = linearise(
+            self.economy,
+            structure.params(x, known),
+            directions,
+            hint,
+            supply,
+            self.further,
+            structure.inversion,
+        )
+        pairs = [
+            part.linearised(*own)
+            for part, *own in zip(self.further, markets.collected, moves.sums, strict=True)
+        ]  # type: ignore[attr-defined]
+        moments = self._from_markets(x, known, weighting, markets, [added for added, _ in pairs])
+
+        outcomes = [moves.delta @ moving]
+        if markets.markups is not None:
+            costs = self.economy.products.prices - markets.markups
+            outcomes.append(
+                -self._cost_index(costs + STEP * 1j).imag[:, None] / STEP * moves.markups @ moving
+            )
+        direct = Regressions(self.equations, outcomes, self.sample, structure.unadjusted).mean(known_slopes)
+        direct = xp.concatenate([direct, *(slopes @ moving for _, slopes in pairs)])
+        linear = moments.linear.equations @ direct
+        mean = direct - moments.linear.slope @ linear
+        whitened = xp.sqrt(self.sample.count) * whiten(
+            weighting.inverse, xp.column_stack([moments.mean, mean])
+        )
+        moments = moments._replace(spread=moments.spread._replace(rows=None))
+        slopes = Slopes(whitened[:, 1:], mean, linear, outcomes[0])
+        return Point(x, whitened[:, 0], slopes, moments, np.asarray(weighting.inverse))
+
     def _price_from_demand(
         self, x: Array, known: Array, weighting: Weighting, hint: Array
     ) -> tuple[Markets, Array, Linear]:
         """Invert, take demand's coefficients from its own moments, and price with them."""
         structure, (count, width) = self.structure, self.equations[0].slope.shape
-        delta, inverted = self._invert(structure.params(x, known), hint)
+        inverted = solve(self.economy, structure.params(x, known), hint, False, (), structure.inversion)
         hidden = structure.hidden[structure.hidden < width]
-        alone = Regressions(self.equations[:1], [delta], self.sample, structure.unadjusted)
+        alone = Regressions(self.equations[:1], [inverted.delta], self.sample, structure.unadjusted)
         demand = alone.concentrate(known[:width], hidden, weighting.block(slice(count)))
-        known = known.at[hidden].set(demand.values) + _scatter(x, structure.nudges, structure.linear)
-        markets = self._markets(structure.params(x, known), delta, invert=False)
-        return markets._replace(inverted=inverted), known, demand._replace(values=known[hidden])
+        known = xp.put(known, hidden, demand.values) + _scatter(x, structure.nudges, structure.linear)
+        markets = self._markets(structure.params(x, known), inverted.delta, None)
+        return markets._replace(inverted=inverted.inverted), known, demand._replace(values=known[hidden])
 
     def _regressions(self, markets: Markets) -> Regressions:
         """The equations, with δ and any costs on their left."""
@@ -165,8 +225,8 @@ class System:
         alone = regressions._replace(sides=regressions.sides[1:], outcomes=regressions.outcomes[1:])
         own = weighting.block(slice(count, count + len(self.equations[1].slope)))
         supply = alone.concentrate(known[width:], hidden[hidden >= width] - width, own)
-        blocks = (block_diag(*pair) for pair in zip(demand[1:], supply[1:], strict=True))
-        return Linear(jnp.concatenate([demand.values, supply.values]), *blocks)
+        blocks = (xp.block_diag(*pair) for pair in zip(demand[1:], supply[1:], strict=True))
+        return Linear(xp.concatenate([demand.values, supply.values]), *blocks)
 
     def _solved(self, markets: Markets, errors: Sequence[Array] | None) -> Solved:
         xi, omega, *_ = *(errors or ()), None, None
@@ -185,7 +245,7 @@ class System:
     def _mean(self, instruments: Array, custom: list[Any], surveys: list[Any]) -> Array:
         """(M,) ḡ."""
         means = [self.sample.mask @ part.rows / self.sample.count for part in custom]
-        return jnp.concatenate([instruments, *means, *(part.mean for part in surveys)])
+        return xp.concatenate([instruments, *means, *(part.mean for part in surveys)])
 
     def _details(
         self, markets: Markets, params: Params, errors: Sequence[Array], added: list[Added]
@@ -196,54 +256,9 @@ class System:
             self._solved(markets, errors), markets.inverted, upward, tuple(part.details for part in added)
         )
 
-    def _invert(self, params: Params, hint: Array) -> tuple[Array, Array]:
-        """δ (rows,) and whether each market's inversion converged (markets,)."""
-
-        def one(market: Market, _: Blocks) -> Blocks:
-            found = market.invert(self.structure.inversion)
-            return Blocks(rows=found.value, markets=found.converged)
-
-        delta, _, inverted = self.economy.map(one, params, hint)
-        return delta, inverted
-
-    def _markets(self, params: Params, delta: Array, invert: bool) -> Markets:
-        """Everything that needs agents, in one pass: δ, markups and slopes' signs; status; further sums."""
-
-        def one(market: Market, inputs: Blocks) -> Blocks:
-            converged = jnp.array(True)
-            if invert:
-                found = market.invert(self.structure.inversion)
-                market, converged = market.with_delta(found.value), found.converged
-            own = (market.delta, markups(market) if self.equations[1:] else None, _own_slopes(market))
-            parts = [
-                part.in_market(market, given)
-                for part, given in zip(self.further, _apart(inputs), strict=True)
-            ]
-            return _together([Blocks(rows=own, markets=converged), *parts])
-
-        own, *collected = _apart(
-            self.economy.map(one, params, delta, _together([part.inputs for part in self.further]))
-        )
-        return Markets(params, own.rows[0], own.rows[1], own.rows[2], own.markets, collected)
-
     def _cost_index(self, costs: Array) -> Array:
         """(rows,) the left side of the cost equation."""
         floor, prices = self.structure.floor, self.economy.products.prices
         if floor is not None or self.structure.log_costs:
-            costs = jnp.maximum(costs, LOWEST_LOG_COST * jnp.abs(prices) if floor is None else floor)
-        return jnp.where(self.sample.mask > 0, jnp.log(costs) if self.structure.log_costs else costs, 0.0)
-
-
-def _own_slopes(market: Market) -> tuple[Array, Array]:
-    """∂s/∂p (J,) through tastes, and ∂s/∂δ (J,) for the part through coefficients that are not yet known."""
-    response = lax.stop_gradient(own_response(market.choice()))
-    marginal = lax.stop_gradient(replace(market, alpha=jnp.zeros_like(market.alpha)).marginal())
-    return (response * marginal) @ market.agents.weights, response @ market.agents.weights
-
-
-def _together(parts: Sequence[Blocks]) -> Blocks:
-    return Blocks(*([part[axis] for part in parts] for axis in range(3)))
-
-
-def _apart(blocks: Blocks) -> list[Blocks]:
-    return [Blocks(*part) for part in zip(*blocks, strict=True)]
+            costs = xp.maximum(costs, LOWEST_LOG_COST * xp.abs(prices) if floor is None else floor)
+        return xp.where(self.sample.mask > 0, xp.log(costs) if self.structure.log_costs else costs, 0.0)

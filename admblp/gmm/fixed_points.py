@@ -5,10 +5,10 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.trees import PyTree
 
 MEMORY = 6
@@ -46,32 +46,34 @@ def anderson(
 
     def unfinished(search: _Search) -> Array:
         # Rounding grows with the solution, but a point that has run off must not pass for that reason.
-        allowed = tolerance + ROUNDING * jnp.minimum(jnp.max(jnp.abs(search.best)), 1e7 * search.size)
+        allowed = tolerance + ROUNDING * xp.minimum(xp.max(xp.abs(search.best)), 1e7 * search.size)
         return ~(search.error <= allowed)
 
     def advance(search: _Search) -> _Search:
         image = step(search.point)
         residual = image - search.point
-        error = jnp.max(jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual)))
+        error = xp.max(xp.where(xp.isnan(residual), xp.inf, xp.abs(residual)))
         # Plain steps always stand, so that the solver does no worse than plain iteration.
         plain = search.stored <= 0
-        accepted = (error < jnp.inf) & (plain | (error < 4 * search.error))
+        accepted = (error < xp.inf) & (plain | (error < 4 * search.error))
         improved = accepted & (plain | (error < search.error))
-        best = jnp.where(improved, image, search.best)
+        best = xp.where(improved, image, search.best)
 
-        history = jnp.where(search.stored < MEMORY, search.history, 0.0)
+        history = xp.where(search.stored < MEMORY, search.history, 0.0)
         slot = search.stored % MEMORY
-        change = jnp.stack([residual - search.residual, image - search.image])
-        size = jnp.sum(change[0] ** 2)
-        overlap = jnp.sum(history[:, 0] * change[0][None], axis=1)
-        change = change - jnp.sum(overlap[:, None, None] * history, axis=0)
-        length = jnp.sum(change[0] ** 2)
+        change = xp.stack([residual - search.residual, image - search.image])
+        size = xp.sum(change[0] ** 2)
+        overlap = xp.sum(history[:, 0] * change[0][None], axis=1)
+        change = change - xp.sum(overlap[:, None, None] * history, axis=0)
+        length = xp.sum(change[0] ** 2)
         usable = accepted & (search.stored >= 0) & (length > 1e-14 * size)
-        history = jnp.where((jnp.arange(MEMORY) == slot)[:, None, None], change * lax.rsqrt(length), history)
-        history = jnp.where(usable, history, 0.0)
-        mix = jnp.sum(history[:, 0] * residual[None], axis=1)
-        point = jnp.where(accepted, image - jnp.sum(mix[:, None] * history[:, 1], axis=0), best)
-        stored = jnp.where(usable, slot + 1, jnp.where(accepted, 0, -1))
+        history = xp.where(
+            (xp.arange(MEMORY) == slot)[:, None, None], change * (1 / xp.sqrt(length)), history
+        )
+        history = xp.where(usable, history, 0.0)
+        mix = xp.sum(history[:, 0] * residual[None], axis=1)
+        point = xp.where(accepted, image - xp.sum(mix[:, None] * history[:, 1], axis=0), best)
+        stored = xp.where(usable, slot + 1, xp.where(accepted, 0, -1))
         stuck = plain & ~accepted
         return _Search(
             point,
@@ -80,25 +82,42 @@ def anderson(
             history,
             stored,
             best,
-            jnp.where(improved, error, search.error),
-            jnp.where(stuck, max_iterations, search.iterations + 1),
-            jnp.where(search.iterations == 0, search.size + jnp.where(accepted, error, 0.0), search.size),
+            xp.where(improved, error, search.error),
+            xp.where(stuck, max_iterations, search.iterations + 1),
+            xp.where(search.iterations == 0, search.size + xp.where(accepted, error, 0.0), search.size),
         )
 
-    history = jnp.zeros((MEMORY, 2, start.size), start.dtype)
+    history = xp.zeros((MEMORY, 2, len(start)), start.dtype)
     first = _Search(
         start,
         start,
         start,
         history,
-        jnp.array(-1),
+        xp.array(-1),
         start,
-        jnp.array(jnp.inf),
-        jnp.array(0),
-        jnp.max(jnp.abs(start)),
+        xp.array(xp.inf),
+        xp.array(0),
+        xp.max(xp.abs(start)),
     )
-    last = lax.while_loop(lambda s: unfinished(s) & (s.iterations < max_iterations), advance, first)
+    last = xp.while_loop(lambda s: unfinished(s) & (s.iterations < max_iterations), advance, first)
     return FixedPoint(last.best, ~unfinished(last), last.iterations)
+
+
+def forward_fixed_point(step: Callable[[Array], Array], start: Array, max_iterations: int) -> FixedPoint:
+    """Solve x = step(x) for (n,), with the tangent found as a fixed point of its own. Forward mode only."""
+
+    def root(gap: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+        found = anderson(lambda x: x - gap(x), point, 1e-13, max_iterations)
+        # Integers among the auxiliary outputs would break differentiation.
+        return found.value, xp.stack([found.converged * 1.0, found.iterations * 1.0])
+
+    def tangent(operator: Callable[[Array], Array], right: Array) -> Array:
+        scale = xp.maximum(xp.max(xp.abs(right)), 1e-300)
+        found = anderson(lambda u: u + right / scale - operator(u), right / scale, 1e-11, max_iterations)
+        return xp.where(found.converged, found.value * scale, xp.nan)
+
+    value, status = xp.custom_root(lambda x: x - step(x), start, root, tangent)
+    return FixedPoint(value, status[0] > 0, status[1].astype(int))
 
 
 def fixed_point(
@@ -115,7 +134,7 @@ def fixed_point(
     is formed and the derivative does not depend on `start`. If the adjoint does not converge, the
     derivative is NaN.
     """
-    flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), start))
+    flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: xp.asarray(leaf, float), start))
 
     def step(x: Array) -> Array:
         return ravel_pytree(f(unravel(x), params))[0]
@@ -126,8 +145,8 @@ def fixed_point(
     def explicit(x: Array, constants: PyTree) -> Array:
         return jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0]
 
-    frozen = lax.stop_gradient(traced.consts)
-    found = anderson(lambda x: explicit(x, frozen), lax.stop_gradient(flat), tolerance, max_iterations)
+    frozen = xp.stop_gradient(traced.consts)
+    found = anderson(lambda x: explicit(x, frozen), xp.stop_gradient(flat), tolerance, max_iterations)
     value = implicit(explicit, max_iterations, found.value, traced.consts)
     return found._replace(value=unravel(value))
 
@@ -150,10 +169,10 @@ def _backward(f: Callable, max_iterations: int, saved: PyTree, cotangent: Array)
     _, in_params = jax.vjp(lambda p: f(value, p), params)
 
     def solve(operator: Callable[[Array], Array], right: Array) -> Array:
-        scale = jnp.maximum(jnp.max(jnp.abs(right)), 1e-300)
+        scale = xp.maximum(xp.max(xp.abs(right)), 1e-300)
         unit = right / scale
         found = anderson(lambda u: u + unit - operator(u), unit, 1e-12, max_iterations)
-        return jnp.where(found.converged, found.value * scale, jnp.nan)
+        return xp.where(found.converged, found.value * scale, xp.nan)
 
     adjoint = lax.custom_linear_solve(lambda u: u - in_value(u)[0], cotangent, solve, solve)
     return None, in_params(adjoint)[0]

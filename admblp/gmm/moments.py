@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.trees import PyTree, static
 
 
 def whiten(covariance: Array, values: Array) -> Array:
     """L⁻¹·values, (M,) or (M, K), where LL′ is `covariance` (M, M)."""
-    factor = lax.linalg.cholesky(covariance)
+    factor = xp.cholesky(covariance)
     columns = values.reshape(len(values), -1) if values.ndim == 1 else values
-    return lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True).reshape(values.shape)
+    return xp.solve_triangular(factor, columns, lower=True).reshape(values.shape)
 
 
 class Weighting(NamedTuple):
@@ -32,7 +32,7 @@ class Weighting(NamedTuple):
         """(M, M) W⁻¹ at a point where the moments have this `covariance` (M, M)."""
         if self.continuous is None:
             return self.inverse
-        return jnp.where(self.continuous, covariance + self.noise, self.inverse)
+        return xp.where(self.continuous, covariance + self.noise, self.inverse)
 
     def block(self, part: slice) -> "Weighting":
         """The weighting of some of the moments on their own."""
@@ -65,8 +65,8 @@ class Sample:
         sizes = self.mask
         mean = sizes @ rows / self.count
         if self.clusters is not None:
-            rows = jax.ops.segment_sum(rows, self.clusters, self.cluster_count)
-            sizes = jax.ops.segment_sum(sizes, self.clusters, self.cluster_count)
+            rows = xp.segment_sum(rows, self.clusters, self.cluster_count)
+            sizes = xp.segment_sum(sizes, self.clusters, self.cluster_count)
         rows = rows - sizes[:, None] * mean[None]
         return Spread(rows.T @ rows / self.count, rows)
 
@@ -80,9 +80,11 @@ class Linear(NamedTuple):
 
     def padded(self, size: int) -> "Linear":
         """The same among `size` moments, of which the later ones do not involve it."""
+        if size == len(self.slope):
+            return self
         spare = (0, size - len(self.slope))
         return Linear(
-            self.values, jnp.pad(self.slope, (spare, (0, 0))), jnp.pad(self.equations, ((0, 0), spare))
+            self.values, xp.pad(self.slope, (spare, (0, 0))), xp.pad(self.equations, ((0, 0), spare))
         )
 
 
@@ -130,12 +132,12 @@ def concentrate(
     """
     size, count = slope.shape
     if count == 0:
-        return Linear(jnp.zeros(0), slope, slope.T)
+        return Linear(xp.zeros(0), slope, slope.T)
 
     def solve(inverse: Array) -> Linear:
-        root = whiten(inverse, jnp.eye(size))
-        q, r = jnp.linalg.qr(root @ slope)
-        equations = lax.linalg.triangular_solve(r, q.T @ root, left_side=True)
+        root = whiten(inverse, xp.eye(size))
+        q, r = xp.linalg.qr(root @ slope)
+        equations = xp.solve_triangular(r, q.T @ root, lower=False)
         return Linear(equations @ intercept, slope, equations)
 
     first = solve(weighting.inverse)

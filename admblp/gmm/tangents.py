@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.trees import PyTree
 
 # From the value, its inputs, and the tangents of those inputs that move by their positions, to its tangent.
@@ -57,6 +58,11 @@ def with_tangent(
     turns a change in that residual into the change in `value`. It must close over no traced array.
     """
     leaves, structure = jax.tree.flatten(inputs)
+    if not xp.compiles:
+        if not any(leaf.dtype.kind == "c" for leaf in leaves):
+            return value
+        residual, solve = equations(value, xp.stop_gradient(inputs))
+        return value + 1j * solve(residual(inputs).imag)
 
     def rule(value: Array, leaves: list[Array], moving: dict[int, Array]) -> Array:
         residual, solve = equations(value, jax.tree.unflatten(structure, leaves))

@@ -7,8 +7,9 @@ Use `jax.vmap`, or `Economy.map`, for a batch of markets.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from admblp.runtime.arrays.namespace import xp
 
 TINY = 1e-300
 ABSENT = -1e30  # the utility of a product that is not there; finite, so that derivatives stay finite
@@ -37,23 +38,23 @@ class Choice(NamedTuple):
 
 
 def _logit(utility: Array) -> Choice:
-    shift = lax.stop_gradient(jnp.maximum(jnp.max(utility, axis=0), 0.0))
-    inside, outside = jnp.exp(utility - shift[None]), jnp.exp(-shift)
-    total = outside + jnp.ones(len(inside)) @ inside
-    return Choice(inside * (1 / total)[None], outside / total, shift + jnp.log(total))
+    shift = xp.stop_gradient(xp.maximum(xp.max(utility, axis=0), 0.0))
+    inside, outside = xp.exp(utility - shift[None]), xp.exp(-shift)
+    total = outside + xp.ones(len(inside)) @ inside
+    return Choice(inside * (1 / total)[None], outside / total, shift + xp.log(total))
 
 
 def choose(utility: Array, mask: Array, nests: Nests | None = None) -> Choice:
     """Logit or nested logit probabilities from utilities (J, I), safe at any magnitude."""
     if nests is None:
-        return _logit(jnp.where(mask[:, None], utility, ABSENT))
+        return _logit(xp.where(mask[:, None], utility, ABSENT))
     members = nests.members * mask[None]
     scaled = utility / nests.scale[:, None]
-    shift = lax.stop_gradient(jnp.max(jnp.where(members[:, :, None] > 0, scaled[None], ABSENT), axis=1))
-    powers = jnp.exp(jnp.where(mask[:, None], scaled - members.T @ shift, ABSENT))
+    shift = xp.stop_gradient(xp.max(xp.where(members[:, :, None] > 0, scaled[None], ABSENT), axis=1))
+    powers = xp.exp(xp.where(mask[:, None], scaled - members.T @ shift, ABSENT))
     filled = members.any(axis=1)[:, None]
-    totals = jnp.where(filled, members @ powers, 1.0)
-    upper = _logit(jnp.where(filled, (1 - nests.rho)[:, None] * (shift + jnp.log(totals)), ABSENT))
+    totals = xp.where(filled, members @ powers, 1.0)
+    upper = _logit(xp.where(filled, (1 - nests.rho)[:, None] * (shift + xp.log(totals)), ABSENT))
     within = powers * (members.T @ (1 / totals))
     inside = within * (members.T @ upper.inside)
     return Choice(inside, upper.outside, upper.value, within, Nests(members, nests.rho))
@@ -68,20 +69,20 @@ def share_operator(choice: Choice, weights: Array) -> Callable[[Array], Array]:
     within, nests = choice.within, choice.nests
 
     def plain(change: Array) -> Array:
-        factor = jnp.exp(change)
-        total = choice.outside + jnp.einsum("j,ji->i", factor, choice.inside)
-        return factor * jnp.einsum("ji,i->j", choice.inside, weights / total)
+        factor = xp.exp(change)
+        total = choice.outside + factor @ choice.inside
+        return factor * (choice.inside @ (weights / total))
 
     if nests is None or within is None:
         return plain
     members, upper = nests.members, nests.members @ choice.inside
 
     def nested(change: Array) -> Array:
-        factors = members * jnp.exp(change / nests.scale)[None]
-        totals = jnp.maximum(factors @ within, TINY)
+        factors = members * xp.exp(change / nests.scale)[None]
+        totals = xp.maximum(factors @ within, TINY)
         moved = upper * totals ** (1 - nests.rho)[:, None]
         reach = moved / totals * (weights / (choice.outside + moved.sum(axis=0)))[None]
-        return jnp.sum(factors * (reach @ within.T), axis=0)
+        return xp.sum(factors * (reach @ within.T), axis=0)
 
     return nested
 
@@ -91,7 +92,7 @@ def response(choice: Choice, weights: Array) -> tuple[Array, Array]:
 
     `weights` is (I,), or (J, I) to scale agent i's response to product j by a marginal utility.
     """
-    weighted = choice.inside * jnp.atleast_2d(weights)
+    weighted = choice.inside * xp.atleast_2d(weights)
     own, cross = weighted.sum(axis=1), weighted @ choice.inside.T
     if choice.nests is None or choice.within is None:
         return own, cross
@@ -111,7 +112,7 @@ def own_response(choice: Choice) -> Array:
 def share_jacobian(choice: Choice, weights: Array) -> Array:
     """(J, J) with ∂s_k/∂V_j in row j and column k; `weights` as in `response`."""
     own, cross = response(choice, weights)
-    return jnp.diag(own) - cross
+    return xp.diag(own) - cross
 
 
 def second_choice_odds(choice: Choice) -> tuple[Array, Array | None]:
@@ -120,11 +121,11 @@ def second_choice_odds(choice: Choice) -> tuple[Array, Array | None]:
     It holds for the outside good as k too. Without nests, `within` is None.
     """
     if choice.nests is None or choice.within is None:
-        return choice.inside / jnp.maximum(1 - choice.inside, 1e-16), None
+        return choice.inside / xp.maximum(1 - choice.inside, 1e-16), None
     members, scale = choice.nests.members, choice.nests.scale[:, None]
     upper = members.T @ (members @ choice.inside)
     alone = (members.sum(axis=1) @ members == 1)[:, None]
-    rest = jnp.where(alone, 1.0, jnp.maximum(1 - choice.within, 1e-16))
-    lost = upper * jnp.where(alone, 1.0, 1 - rest**scale)
-    remaining = jnp.maximum(1 - lost, 1e-16)
+    rest = xp.where(alone, 1.0, xp.maximum(1 - choice.within, 1e-16))
+    lost = upper * xp.where(alone, 1.0, 1 - rest**scale)
+    remaining = xp.maximum(1 - lost, 1e-16)
     return lost / remaining, (rest ** (scale - 1) - 1) / remaining

@@ -1,17 +1,15 @@
 """How firms set prices in one market: multi-product Bertrand competition, with any profit weights."""
 
 from collections.abc import Callable
+from functools import partial
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax import Array
 
-from admblp.gmm.fixed_points import FixedPoint, anderson, fixed_point
-from admblp.model.choice import own_response, response
+from admblp.gmm.fixed_points import FixedPoint, fixed_point, forward_fixed_point
+from admblp.model.choice import Choice, own_response, response
 from admblp.model.logit_markups import logit_markups
 from admblp.model.market import Market
-from admblp.runtime.solving import solve
+from admblp.runtime.arrays.namespace import xp
 
 # The step in relative prices below which the iteration is accelerated.
 NEAR = 1e-5
@@ -24,12 +22,14 @@ def _ownership(market: Market) -> tuple[Array, Array]:
     """Factors (J, F) of the ownership matrix: the stakes of each price-setter, and who earns each profit."""
     products = market.products
     assert products.firms is not None
-    members = jax.nn.one_hot(products.firms, market.firm_count, dtype=float) * market.mask[:, None]
+    members = ((products.firms[:, None] == xp.arange(market.firm_count)[None]) & market.mask[:, None]).astype(
+        float
+    )
     if products.stakes is None:
         return members, members
     stakes = products.stakes[:, : market.firm_count] * market.mask[:, None]
     # Only weights relative to that of the product's own profit matter.
-    return stakes / jnp.where(market.mask, jnp.sum(stakes * members, axis=1), 1.0)[:, None], members
+    return stakes / xp.where(market.mask, xp.sum(stakes * members, axis=1), 1.0)[:, None], members
 
 
 def ownership_matrix(market: Market) -> Array:
@@ -38,28 +38,41 @@ def ownership_matrix(market: Market) -> Array:
     return stakes @ members.T
 
 
-def first_order(market: Market, prices: Array | None = None) -> tuple[Array, Array, Callable[[Array], Array]]:
+def _recapture(market: Market) -> Callable[[Choice, Array, Array], Array]:
+    """What each price-setter wins back on other products (J,), as a function.
+
+    It takes the choices, (J, I) each purchase's weight times its marginal utility of price, and markups (J,).
+    What does not depend on prices is done here, once.
+    """
+    stakes, members = _ownership(market)
+    # Summing within firms first costs J·I·F, where the matrix costs J·J·I.
+    matrix = stakes @ members.T if market.nests is not None or len(stakes) <= 2 * stakes.shape[1] else None
+    if market.nests is not None:
+        nests = market.nests
+        together = matrix * (nests.members.T @ nests.members) * (1 / nests.scale - 1)[:, None]
+
+    def recaptured(choice: Choice, weighted: Array, markups: Array) -> Array:
+        profits = markups[:, None] * choice.inside
+        earned = stakes @ (members.T @ profits) if matrix is None else matrix @ profits
+        if choice.within is not None:
+            earned = earned + together @ (markups[:, None] * choice.within)
+        return xp.sum(weighted * earned, axis=1)
+
+    return recaptured
+
+
+def first_order(
+    market: Market, prices: Array | None = None, recapture: Callable | None = None
+) -> tuple[Array, Array, Callable[[Array], Array]]:
     """Firms' first-order conditions, shares + own·η − recaptured(η) = 0, in markups η (J,).
 
     Returns shares (J,), own (J,) and the linear function. Everything else here derives from them.
     """
-    choice, (stakes, members) = market.choice(prices), _ownership(market)
-    weights = market.agents.weights[None] * market.marginal(prices)
-    if market.nests is None:
-        weighted = choice.inside * weights
-        own = weighted.sum(axis=1)
-
-        def recaptured(markups: Array) -> Array:
-            # Summing within firms first costs J·I·F, where the matrix would cost J·J·I.
-            return jnp.sum(stakes * (weighted @ ((members.T * markups[None]) @ choice.inside).T), axis=1)
-
-    else:
-        own, cross = response(choice, weights)
-
-        def recaptured(markups: Array) -> Array:
-            return (ownership_matrix(market) * cross) @ markups
-
-    return choice.inside @ market.agents.weights, jnp.where(market.mask, own, -1.0), recaptured
+    choice = market.choice(prices)
+    weighted = choice.inside * (market.agents.weights[None] * market.marginal(prices))
+    own = weighted.sum(axis=1) if market.nests is None else weighted.sum(axis=1) / market.nests.scale
+    recaptured = partial(recapture or _recapture(market), choice, weighted)
+    return choice.inside @ market.agents.weights, xp.where(market.mask, own, -1.0), recaptured
 
 
 def markups(market: Market) -> Array:
@@ -70,28 +83,33 @@ def markups(market: Market) -> Array:
     _, own, recaptured = first_order(market)
     cross = response(market.choice(), market.agents.weights[None] * market.marginal())[1]
     # Rows are scaled by shares, which may differ by many orders of magnitude.
-    shares = jnp.where(market.mask, market.products.shares, 1.0)
-    return solve(
-        (ownership_matrix(market) * cross - jnp.diag(own)) / shares[:, None],
+    shares = xp.where(market.mask, market.products.shares, 1.0)
+    return xp.solve(
+        (ownership_matrix(market) * cross - xp.diag(own)) / shares[:, None],
         market.mask.astype(float),
         lambda markups: (recaptured(markups) - own * markups) / shares,
     )
 
 
-def conditions(market: Market, prices: Array, costs: Costs, kept: Array | float = 1.0) -> tuple[Array, Array]:
-    """Each price-setter's marginal profit (J,), and the `own` (J,) of `first_order`, which is its scale.
+class Conditions:
+    """The first-order conditions at any prices (J,).
 
     Sellers receive the fraction `kept` (J,) of the price: the rest is an ad valorem tax.
     """
-    shares, own, recaptured = first_order(market, prices)
-    margins = kept * prices - (costs(prices) if callable(costs) else costs)
-    return kept * shares + own * margins - recaptured(margins), own
 
+    def __init__(self, market: Market, costs: Costs, kept: Array | float = 1.0) -> None:
+        self.market, self.costs, self.kept, self._recapture = market, costs, kept, _recapture(market)
 
-def price_gap(market: Market, prices: Array, costs: Costs, kept: Array | float = 1.0) -> Array:
-    """(J,) prices less those that the ζ-markups of Morrow and Skerlos (2011) imply: zero in equilibrium."""
-    marginal_profit, own = conditions(market, prices, costs, kept)
-    return marginal_profit / (own * kept)
+    def __call__(self, prices: Array) -> tuple[Array, Array]:
+        """Each price-setter's marginal profit (J,), and its scale: the `own` (J,) of `first_order`."""
+        shares, own, recaptured = first_order(self.market, prices, self._recapture)
+        margins = self.kept * prices - (self.costs(prices) if callable(self.costs) else self.costs)
+        return self.kept * shares + own * margins - recaptured(margins), own
+
+    def gap(self, prices: Array) -> Array:
+        """(J,) prices less those that ζ-markups imply (Morrow and Skerlos 2011): zero in equilibrium."""
+        marginal_profit, own = self(prices)
+        return marginal_profit / (own * self.kept)
 
 
 def equilibrium(
@@ -111,19 +129,19 @@ def equilibrium(
     """
     moves = market.mask if free is None else market.mask & free
     # Relative prices make the tolerance free of the currency.
-    unit = lax.stop_gradient(jnp.max(jnp.where(market.mask, jnp.abs(start), 0.0)))
-    unit = jnp.where(unit > 0, unit, 1.0)
+    unit = xp.stop_gradient(xp.max(xp.where(market.mask, xp.abs(start), 0.0)))
+    unit, conditions = xp.where(unit > 0, unit, 1.0), Conditions(market, costs, kept)
 
     def step(relative: Array, _: None = None) -> Array:
         prices = relative * unit
-        return jnp.where(moves, prices - price_gap(market, prices, costs, kept), start) / unit
+        return xp.where(moves, prices - conditions.gap(prices), start) / unit
 
     near, count = _approach(step, start / unit, max_iterations)
     if forward:
-        found = _forward_fixed_point(step, near, max_iterations)
+        found = forward_fixed_point(step, near, max_iterations)
     else:
         found = fixed_point(step, near, None, max_iterations=max_iterations)
-    return FixedPoint(jnp.where(moves, found.value * unit, start), found.converged, count + found.iterations)
+    return FixedPoint(xp.where(moves, found.value * unit, start), found.converged, count + found.iterations)
 
 
 def _approach(step: Callable[[Array], Array], start: Array, max_iterations: int) -> tuple[Array, Array]:
@@ -132,56 +150,33 @@ def _approach(step: Callable[[Array], Array], start: Array, max_iterations: int)
     Accelerated from afar, the search can stall where the steps are small but not zero, or end at prices
     that are not a maximum. Plain steps move past both.
     """
-    explicit, constants = jax.closure_convert(step, start)
-    constants, start = lax.stop_gradient((constants, start))
+    step, start = xp.frozen(step, start), xp.stop_gradient(start)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        moved = explicit(state[0], *constants)
-        return moved, jnp.linalg.norm(moved - state[0]), state[2] + 1
+        moved = step(state[0])
+        return moved, xp.sqrt(xp.sum((moved - state[0]) ** 2)), state[2] + 1
 
-    first = (start, jnp.array(jnp.inf), jnp.array(0))
-    point, size, count = lax.while_loop(lambda s: (s[1] > NEAR) & (s[2] < max_iterations), advance, first)
-    return jnp.where(size <= NEAR, point, start), count
-
-
-def _forward_fixed_point(step: Callable[[Array], Array], start: Array, max_iterations: int) -> FixedPoint:
-    """As `fixed_point`, with the tangent rather than the adjoint found as a fixed point of its own."""
-
-    def root(gap: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-        found = anderson(lambda x: x - gap(x), point, 1e-13, max_iterations)
-        # Integers among the auxiliary outputs would break differentiation.
-        return found.value, jnp.array([found.converged, found.iterations], dtype=float)
-
-    def tangent(operator: Callable[[Array], Array], right: Array) -> Array:
-        scale = jnp.maximum(jnp.max(jnp.abs(right)), 1e-300)
-        found = anderson(lambda u: u + right / scale - operator(u), right / scale, 1e-11, max_iterations)
-        return jnp.where(found.converged, found.value * scale, jnp.nan)
-
-    value, status = lax.custom_root(lambda x: x - step(x), start, root, tangent, has_aux=True)
-    return FixedPoint(value, status[0] > 0, status[1].astype(int))
-
-
-def _jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    """(J, J), a column at a time: all at once would hold J copies of every (J, I) array."""
-    return lax.map(jax.linearize(function, point)[1], jnp.eye(len(point))).T
+    first = (start, xp.array(xp.inf), xp.array(0))
+    point, size, count = xp.while_loop(lambda s: (s[1] > NEAR) & (s[2] < max_iterations), advance, first)
+    return xp.where(size <= NEAR, point, start), count
 
 
 def is_maximum(market: Market, prices: Array, costs: Costs, free: Array, kept: Array | float = 1.0) -> Array:
     """() whether every firm's objective is concave at `prices` (J,), in its prices that are `free` (J,)."""
-    hessian = _jacobian(lambda moved: conditions(market, moved, costs, kept)[0], prices)
+    conditions = Conditions(market, costs, kept)
+    hessian = xp.jacobian(lambda moved: conditions(moved)[0], prices)
     members = _ownership(market)[1] * free[:, None]
-    scale = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
-    blocks = jnp.where(members @ members.T > 0, -hessian / jnp.outer(scale, scale), jnp.eye(len(prices)))
-    # One market at a time, for the reason that `solving` gives.
-    return jnp.isfinite(sequential_vmap(jnp.linalg.cholesky)(lax.stop_gradient(blocks))).all()
+    scale = xp.sqrt(xp.abs(xp.diag(hessian)))
+    blocks = xp.where(members @ members.T > 0, -hessian / xp.outer(scale, scale), xp.eye(len(prices)))
+    return xp.positive_definite(blocks)
 
 
 def passthrough(market: Market) -> Array:
     """(J, J) the change in the price of product j, in row j, per unit of the marginal cost of product k."""
     prices = market.products.prices
     costs = prices - markups(market)
-    in_prices = _jacobian(lambda moved: price_gap(market, moved, costs), prices)
-    return -solve(in_prices, _jacobian(lambda moved: price_gap(market, prices, moved), costs))
+    in_prices = xp.jacobian(Conditions(market, costs).gap, prices)
+    return -xp.solve(in_prices, xp.jacobian(lambda moved: Conditions(market, moved).gap(prices), costs))
 
 
 def pricing_pressure(market: Market, costs: Array) -> Array:
@@ -190,4 +185,4 @@ def pricing_pressure(market: Market, costs: Array) -> Array:
     At the `costs` (J,) of an earlier ownership, that is the value of newly recaptured sales.
     """
     slopes = (own_response(market.choice()) * market.marginal()) @ market.agents.weights
-    return -conditions(market, market.products.prices, costs)[0] / jnp.where(market.mask, slopes, -1.0)
+    return -Conditions(market, costs)(market.products.prices)[0] / xp.where(market.mask, slopes, -1.0)

@@ -3,24 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import jax
+from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.fixed_points import ROUNDING, FixedPoint, anderson, implicit
 from admblp.gmm.tangents import with_tangent
 from admblp.model.choice import TINY, Choice, Nests, choose, response, share_operator
+from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import SOLUTION
-from admblp.runtime.solving import solve
 
 ACCELERATED_STEPS = 60
 LARGEST = 1e4  # a δ beyond this is running off, and earns no further allowance for rounding
 REACH = 100.0  # how far δ/λ may move before probabilities that underflowed at the start could matter
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Inversion:
     """How shares are inverted.
@@ -42,7 +43,7 @@ class Inversion:
 def _log_ratio(observed: Array, predicted: Array) -> Array:
     """log(observed / predicted), and zero with a zero derivative where nothing is observed."""
     there = observed > 0
-    return jnp.log(jnp.where(there, observed, 1.0) / jnp.where(there, jnp.maximum(predicted, TINY), 1.0))
+    return xp.log(xp.where(there, observed, 1.0) / xp.where(there, xp.maximum(predicted, TINY), 1.0))
 
 
 class _Target(NamedTuple):
@@ -71,21 +72,23 @@ def _outside_share_step(target: _Target, shares: Array) -> Array:
         members, rho = target.nests
         by_nest = _log_ratio(members @ target.shares, members @ shares)
         step = target.nests.scale * step + (rho * by_nest) @ members
-    outside = jnp.maximum(1 - shares.sum(), 1e-16) / (1 - target.shares.sum())
-    return jnp.where(target.mask, step + jnp.log(outside), 0.0)
+    outside = xp.maximum(1 - shares.sum(), 1e-16) / (1 - target.shares.sum())
+    return xp.where(target.mask, step + xp.log(outside), 0.0)
 
 
 def _solve(choice: Choice, weights: Array, right: Array, damping: float | Array = 0.0) -> Array:
     """Solve (∂log s/∂δ + damping·I) x = right (J,), in the smaller of products and agents."""
     products, agents = choice.inside.shape
     shares = (choice.inside @ weights)[:, None]
-    shares = jnp.where(shares > TINY, shares, 1.0)
+    shares = xp.where(shares > TINY, shares, 1.0)
     if choice.nests is None and agents < products:
         buyers = choice.inside * weights[None] / shares / (1 + damping)
-        inner = solve(jnp.eye(agents) - choice.inside.T @ buyers, right @ choice.inside)
+        inner = xp.solve_dominant(xp.eye(agents) - choice.inside.T @ buyers, right @ choice.inside)
         return (right + buyers @ inner) / (1 + damping)
     diagonal = (1.0 if choice.nests is None else 1 / choice.nests.scale) + damping
-    return solve(jnp.diag(diagonal * jnp.ones(products)) - response(choice, weights)[1] / shares, right)
+    return xp.solve_dominant(
+        xp.diag(diagonal * xp.ones(products)) - response(choice, weights)[1] / shares, right
+    )
 
 
 class _Descent(NamedTuple):
@@ -104,42 +107,49 @@ def _newton(target: _Target, start: FixedPoint, tolerance: float, max_iterations
     δ minimises a convex potential, which decides whether a step stands. Under heavy damping the
     step becomes a multiple of the contraction of Berry, Levinsohn and Pakes (1995).
     """
-    shortest = 1.0 if target.nests is None else jnp.min(target.nests.scale)
+    shortest = 1.0 if target.nests is None else xp.min(target.nests.scale)
 
     def unfinished(state: _Descent) -> Array:
-        size = jnp.minimum(jnp.max(jnp.abs(state.delta)), LARGEST)
+        size = xp.minimum(xp.max(xp.abs(state.delta)), LARGEST)
         return ~(state.error <= tolerance + ROUNDING * size / shortest)
 
     def advance(state: _Descent) -> _Descent:
         choice = target.choice(state.point)
         gap = target.gap(choice.inside @ target.weights)
-        error = jnp.max(jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap)))
+        error = xp.max(xp.where(xp.isnan(gap), xp.inf, xp.abs(gap)))
         surplus = choice.value @ target.weights
         potential = surplus - target.shares @ state.point
-        noise = 16 * ROUNDING * jnp.abs(surplus)
+        noise = 16 * ROUNDING * xp.abs(surplus)
         level = (potential < state.potential + noise) & (error < state.error)
         better = (potential < state.potential - noise) | level
-        damping = jnp.where(better, state.damping / 4, jnp.minimum(state.damping * 4, 1.0))
-        delta = jnp.where(better, state.point, state.delta)
-        step = jnp.where(better, _solve(choice, target.weights, gap, damping), state.step / 4)
+        damping = xp.where(better, state.damping / 4, xp.minimum(state.damping * 4, 1.0))
+        delta = xp.where(better, state.point, state.delta)
+        step = xp.where(better, _solve(choice, target.weights, gap, damping), state.step / 4)
+        # A step that has shrunk to nothing, or a δ that has run off, will not recover.
+        hopeful = (
+            xp.isfinite(step).all()
+            & (better | (delta + step != delta).any())
+            & (xp.max(xp.abs(delta)) < 100 * LARGEST)
+        )
         return _Descent(
             delta + step,
             delta,
             step,
-            jnp.where(better, potential, state.potential),
-            jnp.where(better, error, state.error),
-            jnp.maximum(damping, 1e-12),
-            jnp.where(jnp.isfinite(step).all(), state.iterations + 1, max_iterations),
+            xp.where(better, potential, state.potential),
+            xp.where(better, error, state.error),
+            xp.maximum(damping, 1e-12),
+            xp.where(hopeful, state.iterations + 1, max_iterations),
         )
 
-    delta, unknown = start.value, jnp.array(jnp.inf)
-    error = jnp.where(start.converged, 0.0, unknown)
-    first = _Descent(delta, delta, delta, unknown, error, jnp.array(1.0), start.iterations)
-    last = lax.while_loop(lambda s: unfinished(s) & (s.iterations < max_iterations), advance, first)
+    delta, unknown = start.value, xp.array(xp.inf)
+    error = xp.where(start.converged, 0.0, unknown)
+    first = _Descent(delta, delta, delta, unknown, error, xp.array(1.0), start.iterations)
+    last = xp.while_loop(lambda s: unfinished(s) & (s.iterations < max_iterations), advance, first)
     return FixedPoint(last.delta, ~unfinished(last), last.iterations)
 
 
-def _find(target: _Target, start: Array, options: Inversion) -> FixedPoint:
+def _accelerated(target: _Target, start: Array, options: Inversion, trusted: Any = False) -> FixedPoint:
+    """δ (J,) by Anderson's method, which may fail. A `trusted` () start is left as it is."""
     shares = share_operator(target.choice(start), target.weights)
     reach = REACH * (1.0 if target.nests is None else target.nests.scale)
     # The outside share is a difference from one, so its rounding error grows as it shrinks.
@@ -147,12 +157,16 @@ def _find(target: _Target, start: Array, options: Inversion) -> FixedPoint:
 
     def step(change: Array) -> Array:
         moved = change + _outside_share_step(target, shares(change))
-        return jnp.where(jnp.abs(moved) < reach, moved, jnp.nan)
+        return xp.where(xp.abs(moved) < reach, moved, xp.nan)
 
     steps = min(ACCELERATED_STEPS, options.max_iterations)
-    fast = anderson(step, jnp.zeros_like(start), options.tolerance + blur, steps)
+    fast = anderson(step, xp.zeros_like(start), xp.where(trusted, xp.inf, options.tolerance + blur), steps)
     sharp = fast.converged & (blur < options.tolerance + 100 * ROUNDING)
-    fast = FixedPoint(start + fast.value, sharp, jnp.minimum(fast.iterations, steps))
+    return FixedPoint(start + fast.value, sharp | trusted, xp.minimum(fast.iterations, steps))
+
+
+def _find(target: _Target, start: Array, options: Inversion) -> FixedPoint:
+    fast = _accelerated(target, start, options)
     return _newton(target, fast, options.tolerance + 2 * ROUNDING, options.max_iterations)
 
 
@@ -165,17 +179,17 @@ def _block_rule(delta: Array, target: _Target) -> tuple[Callable[[_Target], Arra
             return moved.gap(moved.choice(delta).inside @ moved.weights)
         # This has the derivative of the shares, by matrix products alone: no (J, I) array per direction.
         weighted = target.weights[None] * moved.tastes
-        average = jnp.sum((moved.x.T @ choice.inside) * weighted, axis=0)
-        sums = choice.inside @ jnp.vstack([moved.weights - average, weighted]).T
-        shares = sums[:, 0] + jnp.sum(moved.x * sums[:, 1:], axis=1)
-        return (moved.shares - shares) / jnp.where(target.mask, target.shares, jnp.inf)
+        average = xp.sum((moved.x.T @ choice.inside) * weighted, axis=0)
+        sums = choice.inside @ xp.vstack([moved.weights - average, weighted]).T
+        shares = sums[:, 0] + xp.sum(moved.x * sums[:, 1:], axis=1)
+        return (moved.shares - shares) / xp.where(target.mask, target.shares, xp.inf)
 
     return gap, partial(_solve, choice, target.weights)
 
 
 def _contraction(delta: Array, target: _Target) -> Array:
     moved = delta + _outside_share_step(target, target.choice(delta).inside @ target.weights)
-    return jnp.where(target.mask, moved, 0.0)
+    return xp.where(target.mask, moved, 0.0)
 
 
 def invert(
@@ -193,20 +207,54 @@ def invert(
     implicit: `start` (J,), which defaults to the logit solution, affects only the time taken.
     """
     target = _Target(shares, x, tastes, weights, nests)
-    frozen = lax.stop_gradient(target)
-    start = logit_delta(frozen.shares, frozen.nests) if start is None else lax.stop_gradient(start)
-    found = _find(frozen, jnp.where(target.mask, start, 0.0), options)
-    delta = checkpoint_name(found.value, SOLUTION)
+    frozen = xp.stop_gradient(target)
+    start = logit_delta(frozen.shares, frozen.nests) if start is None else xp.stop_gradient(start)
+    found = _find(frozen, xp.where(target.mask, start, 0.0), options)
+    delta = checkpoint_name(found.value, SOLUTION) if xp.compiles else found.value
     if options.derivative == "adjoint":
         return found._replace(value=implicit(_contraction, 1000, delta, target))
     return found._replace(value=with_tangent(delta, target, _block_rule))
 
 
+def invert_quickly(
+    shares: Array,
+    x: Array,
+    tastes: Array,
+    weights: Array,
+    start: Array,
+    nests: Nests | None,
+    options: Inversion,
+    trusted: Array,
+) -> FixedPoint:
+    """As `invert`, without the safeguard, which is rarely needed and slow to compile.
+
+    Where it fails, `invert_safely` gives a start that is `trusted` () and only needs its derivatives.
+    """
+    target = _Target(shares, x, tastes, weights, nests)
+    start = xp.where(target.mask, xp.stop_gradient(start), 0.0)
+    found = _accelerated(xp.stop_gradient(target), start, options, trusted)
+    return found._replace(value=with_tangent(found.value, target, _block_rule))
+
+
+def invert_safely(
+    shares: Array,
+    x: Array,
+    tastes: Array,
+    weights: Array,
+    start: Array,
+    nests: Nests | None,
+    options: Inversion,
+) -> FixedPoint:
+    """As `invert`, without derivatives."""
+    target = _Target(shares, x, tastes, weights, nests)
+    return _find(target, xp.where(target.mask, start, 0.0), options)
+
+
 def logit_delta(shares: Array, nests: Nests | None = None) -> Array:
     """(J,) the closed-form δ of the logit and nested logit (Berry 1994); zero on padding."""
     mask = shares > 0
-    delta = jnp.log(jnp.where(mask, shares / (1 - shares.sum()), 1.0))
+    delta = xp.log(xp.where(mask, shares / (1 - shares.sum()), 1.0))
     if nests is None:
         return delta
-    totals = jnp.where(mask, (nests.members @ shares) @ nests.members, 1.0)
-    return delta - (1 - nests.scale) * jnp.log(jnp.where(mask, shares / totals, 1.0))
+    totals = xp.where(mask, (nests.members @ shares) @ nests.members, 1.0)
+    return delta - (1 - nests.scale) * xp.log(xp.where(mask, shares / totals, 1.0))

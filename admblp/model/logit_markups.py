@@ -4,13 +4,12 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from admblp.model.choice import choose
 from admblp.model.market import Market
-from admblp.runtime.solving import solve
+from admblp.runtime.arrays.namespace import xp
 
 
 class _Pricing(NamedTuple):
@@ -29,10 +28,11 @@ def logit_markups(market: Market, stakes: Array, members: Array) -> Array:
     products, weights = market.products, market.agents.weights
     terms, slopes = [term for term, _ in products.random.formulas], products.random.slope(products.prices)
     mean = products.priced.slope(products.prices) @ market.alpha
-    left = jnp.column_stack([mean, *(slopes[:, term] for term in terms)])
-    right = jnp.stack([weights, *(weights * market.tastes[term] for term in terms)])
+    left = xp.column_stack([mean, *(slopes[:, term] for term in terms)])
+    right = xp.stack([weights, *(weights * market.tastes[term] for term in terms)])
     x = products.random.values
-    return _markups(_Pricing(products.shares, market.delta, x, market.tastes, left, right, stakes, members))
+    at = _Pricing(products.shares, market.delta, x, market.tastes, left, right, stakes, members)
+    return _markups(at) if xp.compiles else _solve(at)[0]
 
 
 def _solve(at: _Pricing) -> tuple[Array, Array, Array, Array, Array]:
@@ -41,10 +41,10 @@ def _solve(at: _Pricing) -> tuple[Array, Array, Array, Array, Array]:
     inside = choose(at.delta[:, None] + at.x @ at.tastes, mask).inside
     weighted = inside * (at.slopes @ at.marginals)
     cross = (at.stakes @ at.members.T) * (weighted @ inside.T)
-    matrix = cross - jnp.diag(jnp.where(mask, weighted.sum(axis=1), -1.0))
+    matrix = cross - xp.diag(xp.where(mask, weighted.sum(axis=1), -1.0))
     # Rows are scaled by shares, which may differ by many orders of magnitude.
-    matrix = matrix / jnp.where(mask, at.shares, 1.0)[:, None]
-    return solve(matrix, mask.astype(float)), inside, weighted, cross, matrix
+    matrix = matrix / xp.where(mask, at.shares, 1.0)[:, None]
+    return xp.solve(matrix, mask.astype(float)), inside, weighted, cross, matrix
 
 
 @jax.custom_jvp
@@ -68,16 +68,16 @@ def _tangent(primals: tuple[_Pricing], tangents: tuple[_Pricing]) -> tuple[Array
     def conditions(changed: dict[str, Array]) -> Array:
         """(J,) a function with the derivative of the first-order conditions at fixed markups."""
         to = at._replace(**changed)
-        average, moved = to.delta @ inside, jnp.zeros_like(profits)
+        average, moved = to.delta @ inside, xp.zeros_like(profits)
         # XLA is far slower to sum over a short leading axis than to add its slices.
         for mean, own, tastes in zip(at.x.T @ inside, by_term, to.tastes, strict=True):
             average, moved = average + mean * tastes, moved + own * tastes[None]
-        sums = direct @ jnp.vstack([average, to.tastes]).T
-        kept = to.delta * direct.sum(axis=1) - sums[:, 0] + jnp.sum(at.x * sums[:, 1:], axis=1)
-        others = jnp.sum(at.stakes * (weighted @ (moved - profits * average[None]).T), axis=1)
-        scaled = jnp.sum(to.slopes * ((inside * net) @ to.marginals.T), axis=1)
+        sums = direct @ xp.vstack([average, to.tastes]).T
+        kept = to.delta * direct.sum(axis=1) - sums[:, 0] + xp.sum(at.x * sums[:, 1:], axis=1)
+        others = xp.sum(at.stakes * (weighted @ (moved - profits * average[None]).T), axis=1)
+        scaled = xp.sum(to.slopes * ((inside * net) @ to.marginals.T), axis=1)
         return to.shares + kept + scaled - others - cross @ (markups * to.delta)
 
     right = jax.jvp(conditions, (values,), (moving,))[1]
     mask = at.shares > 0
-    return markups, solve(matrix, jnp.where(mask, right, 0.0) / jnp.where(mask, at.shares, 1.0))
+    return markups, xp.solve(matrix, xp.where(mask, right, 0.0) / xp.where(mask, at.shares, 1.0))

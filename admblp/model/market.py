@@ -5,17 +5,16 @@ J products, I agents, K terms with heterogeneous tastes, A linear terms that use
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from admblp.gmm.fixed_points import FixedPoint
 from admblp.model.choice import Choice, Nests, choose
-from admblp.model.inversion import Inversion, invert, logit_delta
-from admblp.model.tastes import Tastes
-from admblp.runtime.blocks import Blocks, Plan
+from admblp.model.inversion import Inversion, invert, invert_quickly, logit_delta
+from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.trees import static
 
 
@@ -33,13 +32,20 @@ class Terms:
         """(J, K) at these values (J,) of the variable."""
         values = self.values
         for position, formula in self.formulas:
-            chosen = (jnp.arange(values.shape[1]) == position)[None]
-            values = jnp.where(chosen, formula(variable, self.inputs)[:, None], values)
+            chosen = (xp.arange(values.shape[1]) == position)[None]
+            values = xp.where(chosen, formula(variable, self.inputs)[:, None], values)
         return values
 
     def slope(self, variable: Array) -> Array:
         """(J, K) each product's derivative in its own value of the variable (J,)."""
-        return jax.jvp(self.at, (variable,), (jnp.ones_like(variable),))[1]
+        slopes = tuple(
+            (position, getattr(own, "slope", partial(_slope, own))) for position, own in self.formulas
+        )
+        return Terms(xp.zeros_like(self.values), self.inputs, slopes).at(variable)
+
+
+def _slope(formula: Callable[[Array, Array], Array], variable: Array, inputs: Array) -> Array:
+    return jax.jvp(lambda moved: formula(moved, inputs), (variable,), (xp.ones_like(variable),))[1]
 
 
 class Products(NamedTuple):
@@ -86,14 +92,16 @@ class Market:
         """(J,) false on padding."""
         return self.products.shares > 0
 
-    def invert(self, options: Inversion) -> FixedPoint:
-        """The δ (J,) that gives the observed shares, starting from this market's own."""
+    def invert(self, options: Inversion, trusted: Array | None = None) -> FixedPoint:
+        """The δ (J,) that gives the observed shares, starting from this market's own.
+
+        With `trusted` (), the safeguard is left to the caller, as in `inversion.invert_quickly`.
+        """
         shares, weights = self.products.shares, self.agents.weights
         if self.tastes.shape == (0, 1):
-            return FixedPoint(logit_delta(shares, self.nests), jnp.array(True), jnp.array(0))
-        return invert(
-            shares, self.products.random.values, self.tastes, weights, self.delta, self.nests, options
-        )
+            return FixedPoint(logit_delta(shares, self.nests), xp.array(True), xp.array(0))
+        arrays = (shares, self.products.random.values, self.tastes, weights, self.delta, self.nests, options)
+        return invert(*arrays) if trusted is None else invert_quickly(*arrays, trusted)
 
     def with_delta(self, delta: Array) -> "Market":
         """The same market at other mean utilities (J,)."""
@@ -111,7 +119,7 @@ class Market:
         """(J, I) each utility's derivative in the product's own price."""
         prices = self.products.prices if prices is None else prices
         mean, slopes = self.products.priced.slope(prices) @ self.alpha, self.products.random.slope(prices)
-        marginal = jnp.broadcast_to(mean[:, None], (len(prices), self.tastes.shape[1]))
+        marginal = xp.broadcast_to(mean[:, None], (len(prices), self.tastes.shape[1]))
         for term, _ in self.products.random.formulas:
             marginal += slopes[:, term, None] * self.tastes[None, term]
         return marginal
@@ -123,40 +131,3 @@ class Market:
     def shares(self, prices: Array | None = None) -> Array:
         """(J,) the model's shares."""
         return self.choice(prices).inside @ self.agents.weights
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Economy:
-    """All markets, in the flat padded arrays of a plan."""
-
-    products: Products
-    agents: Agents  # one set for every market if `shared`
-    plan: Plan = static()
-    tastes: Tastes = static()
-    shared: bool = static()
-    firm_count: int = static(default=0)  # the most in any market
-
-    def map(
-        self,
-        function: Callable[[Market, Blocks], Blocks],
-        params: Params,
-        delta: Array,
-        extra: Blocks = Blocks(),
-    ) -> Blocks:
-        """Apply `function(market, its part of extra)` to every market, at mean utilities `delta` (rows,)."""
-
-        def one(blocks: Blocks, common: tuple[Params, Agents | None]) -> Blocks:
-            (products, delta, rows), (agents, traits), markets = blocks
-            params, agents = common[0], common[1] or agents
-            nests = None
-            if products.nests is not None:
-                members = jax.nn.one_hot(products.nests, len(params.rho), dtype=float, axis=0)
-                nests = Nests(members * (products.shares > 0)[None], params.rho)
-            tastes, firms = self.tastes(params.tastes, agents.traits), min(self.firm_count, len(delta))
-            market = Market(products, agents, tastes, params.alpha, nests, delta, firms)
-            return function(market, Blocks(rows, traits, markets))
-
-        agents = (None if self.shared else self.agents, extra.agents)
-        inputs = Blocks((self.products, delta, extra.rows), agents, extra.markets)
-        return self.plan.map(one, inputs, (params, self.agents if self.shared else None))

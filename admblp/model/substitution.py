@@ -3,15 +3,15 @@
 For another characteristic, give the market that characteristic as its prices. Padding gets zeros.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from admblp.model.choice import own_response, second_choice_odds, share_jacobian
 from admblp.model.market import Market
+from admblp.runtime.arrays.namespace import xp
 
 
 def _shares(market: Market) -> Array:
-    return jnp.where(market.mask, market.products.shares, 1.0)
+    return xp.where(market.mask, market.products.shares, 1.0)
 
 
 def _slopes(market: Market) -> Array:
@@ -35,21 +35,21 @@ def aggregate_elasticity(market: Market, factor: Array) -> Array:
     choice, prices, weights = market.choice(), market.products.prices, market.agents.weights
     # With or without nests, a product draws from the outside good in proportion to both probabilities.
     slope = (prices @ (choice.inside * market.marginal()) * choice.outside) @ weights
-    total = jnp.sum(choice.inside @ weights)
+    total = xp.sum(choice.inside @ weights)
     change = market.shares((1 + factor) * prices).sum() - total
-    slope = jnp.where(factor == 0, slope, change / jnp.where(factor == 0, 1.0, factor))
-    return slope / jnp.where(market.mask.any(), total, 1.0)
+    slope = xp.where(factor == 0, slope, change / xp.where(factor == 0, 1.0, factor))
+    return slope / xp.where(market.mask.any(), total, 1.0)
 
 
 def _with_outside(ratios: Array, mask: Array) -> Array:
-    inside = jnp.where(jnp.eye(len(mask), dtype=bool), 0.0, ratios)
-    return jnp.column_stack([inside, mask - inside.sum(axis=1)])
+    inside = xp.where(xp.eye(len(mask), dtype=bool), 0.0, ratios)
+    return xp.column_stack([inside, mask - inside.sum(axis=1)])
 
 
 def diversion(market: Market) -> Array:
     """(J, J + 1) where the sales go that row j's product loses as its price rises; the outside good last."""
     slopes = _slopes(market)
-    return _with_outside(-slopes / jnp.where(market.mask, jnp.diag(slopes), 1.0)[:, None], market.mask)
+    return _with_outside(-slopes / xp.where(market.mask, xp.diag(slopes), 1.0)[:, None], market.mask)
 
 
 def removal_diversion(market: Market) -> Array:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from admblp.runtime.arrays.namespace import xp
 
 
 class Distribution(NamedTuple):
@@ -19,7 +20,7 @@ class Distribution(NamedTuple):
 
 DISTRIBUTIONS = {
     "normal": Distribution(lambda index: index),
-    "lognormal": Distribution(jnp.exp, np.log),
+    "lognormal": Distribution(lambda index: xp.exp(index), np.log),
 }
 
 
@@ -38,9 +39,9 @@ class Tastes:
         pattern = np.zeros((len(self.distributions), traits.shape[1], len(self.entries)))
         for position, (term, trait) in enumerate(self.entries):
             pattern[term, trait, position] = 1
-        index = jnp.matmul(pattern, values) @ traits.T
+        index = xp.matmul(pattern, values) @ traits.T
         if set(self.distributions) <= {"normal"}:
             return index
-        return jnp.stack(
+        return xp.stack(
             [DISTRIBUTIONS[name].transform(index[k]) for k, name in enumerate(self.distributions)]
         )

@@ -1,5 +1,6 @@
 """Running a function of one market over all markets: in size classes, in chunks, across devices."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -40,6 +41,11 @@ class SizeClass(NamedTuple):
     agents: int
     chunk: int
 
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Of its rows, its agents and its markets."""
+        return (self.markets, self.products), (self.markets, self.agents), (self.markets,)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -51,6 +57,33 @@ class Plan:
     @cached_property
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("markets",))
+
+    @cached_property
+    def local_devices(self) -> tuple[Any, ...]:
+        """Those of this process."""
+        return tuple(device for device in self.devices if device.process_index == jax.process_index())
+
+    @cached_property
+    def totals(self) -> tuple[int, ...]:
+        """How many padded rows, agents and markets there are."""
+        return tuple(sum(math.prod(size.shapes[axis]) for size in self.classes) for axis in range(3))
+
+    @property
+    def markets(self) -> int:
+        return self.totals[2]
+
+    @cached_property
+    def cuts(self) -> list[list[Callable[[Any], Any]]]:
+        """By class and by part of `Blocks`, what takes a flat array to that class's (markets, ...)."""
+        offsets, cuts = [0, 0, 0], []
+        for size in self.classes:
+            cuts.append([partial(_cut, *place) for place in zip(offsets, size.shapes, strict=True)])
+            offsets = [at + math.prod(shape) for at, shape in zip(offsets, size.shapes, strict=True)]
+        return cuts  # type: ignore[return-value]
+
+    def by_class(self, blocks: Blocks) -> list[Blocks]:
+        """Flat arrays as views (markets, ...) for each class."""
+        return [Blocks(*map(jax.tree.map, cuts, blocks)) for cuts in self.cuts]
 
     def place(self, tree: PyTree) -> PyTree:
         """Put arrays on the plan's devices once, rather than at every call."""
@@ -70,11 +103,8 @@ class Plan:
 
         What is differentiated belongs in the arguments: across devices, reverse mode fails on a closure.
         """
-        offsets, results = [0, 0, 0], []
-        for size in self.classes:
-            shapes = ((size.markets, size.products), (size.markets, size.agents), (size.markets,))
-            blocks = Blocks(*(_cut(*part) for part in zip(inputs, offsets, shapes, strict=True)))
-            offsets = [at + int(np.prod(shape)) for at, shape in zip(offsets, shapes, strict=True)]
+        results = []
+        for size, blocks in zip(self.classes, self.by_class(inputs), strict=True):
             rows, agents, markets = self._spread(partial(_chunked, function, size.chunk), blocks, common)
             results.append(Blocks(_merge(rows), _merge(agents), markets))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
@@ -90,9 +120,8 @@ class Plan:
         return lax.with_sharding_constraint(sharded(blocks, common), NamedSharding(self.mesh, whole))
 
 
-def _cut(tree: PyTree, offset: int, shape: tuple[int, ...]) -> PyTree:
-    stop = offset + int(np.prod(shape))
-    return jax.tree.map(lambda leaf: leaf[offset:stop].reshape(*shape, *leaf.shape[1:]), tree)
+def _cut(offset: int, shape: tuple[int, ...], flat: Any) -> Any:
+    return flat[offset : offset + math.prod(shape)].reshape(*shape, *flat.shape[1:])
 
 
 def _merge(tree: PyTree) -> PyTree:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from admblp.runtime.arrays.namespace import traced
 from admblp.runtime.trees import PyTree, static
 
 # With fewer numbers than this among its arguments, a program's cost is its compilation.
@@ -17,9 +18,9 @@ SMALL = 150_000
 
 
 @cache
-def _compiler_options(small: bool) -> dict[str, Any]:
+def compiler_options(platform: str, small: bool) -> dict[str, Any]:
     """Those of the tuned options that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
+    if platform != "cpu":
         return {}
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 1,
@@ -34,7 +35,7 @@ def _compiler_options(small: bool) -> dict[str, Any]:
     if small:
         # The older emitters compile twice as fast, but are slow at sums over groups.
         options["xla_cpu_use_fusion_emitters"] = False
-    probe = jax.jit(lambda x: x).lower(0.0)
+    probe = jax.jit(lambda x: x).lower(jax.device_put(0.0, jax.local_devices(backend="cpu")[0]))
     while True:
         try:
             probe.compile(options)
@@ -48,14 +49,19 @@ def _compiler_options(small: bool) -> dict[str, Any]:
 def compiled(function: Callable, **options: Any) -> Callable:
     """`jax.jit` with tuned compiler options, which JAX allows only for a call from outside any trace."""
     inner = jax.jit(function, **options)
-    outer = cache(lambda small: jax.jit(function, compiler_options=_compiler_options(small), **options))
+    outer = cache(
+        lambda small: jax.jit(
+            function, compiler_options=compiler_options(jax.default_backend(), small), **options
+        )
+    )
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         leaves = jax.tree.leaves((arguments, keywords))
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return inner(*arguments, **keywords)
-        return outer(sum(getattr(leaf, "size", 1) for leaf in leaves) < SMALL)(*arguments, **keywords)
+        with traced():
+            return outer(sum(getattr(leaf, "size", 1) for leaf in leaves) < SMALL)(*arguments, **keywords)
 
     return call
 

@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import sys
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -26,9 +27,8 @@ def use_every_core() -> None:
 
 
 @cache
-def _blas() -> Any:
-    # JAX calls SciPy's LAPACK, which has to be loaded to be found.
-    import scipy.linalg  # noqa: F401
+def _blas(with_scipy: bool) -> Any:
+    """The BLAS libraries that are loaded. JAX loads SciPy's when it first compiles a call to LAPACK."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -36,7 +36,7 @@ def _blas() -> Any:
 
 def one_blas_thread() -> AbstractContextManager:
     """Keep BLAS from competing with the devices for cores, which doubles the time of a fit with supply."""
-    return _blas().limit(limits=1, user_api="blas")
+    return _blas("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ from admblp.files.names import find_column
 from admblp.files.reading import read_table
 from admblp.gmm.labels import label_index
 from admblp.model.conduct import equilibrium, first_order
-from admblp.model.market import Economy, Market, Params, Terms
+from admblp.model.economy import Economy
+from admblp.model.market import Market, Params, Terms
 from admblp.problem import Problem
 from admblp.runtime.blocks import Blocks
 from admblp.runtime.compiling import compiled

@@ -143,7 +143,7 @@ def solve(
             found = conduct.equilibrium(
                 after, setting.taxed, prices, pricing.free, limit, kept=pricing.kept, forward=True
             )
-            gaps = conduct.price_gap(after, found.value, setting.taxed, pricing.kept)
+            gaps = conduct.Conditions(after, setting.taxed, pricing.kept).gap(found.value)
             relative = jnp.abs(gaps) / jnp.max(jnp.abs(prices) * after.mask)
             # NaN is made explicit because a maximum may skip it.
             gap = jnp.max(jnp.where(pricing.free, jnp.where(jnp.isnan(relative), jnp.inf, relative), 0.0))

@@ -143,6 +143,7 @@ class Custom:
     depth: int = static()  # I, or zero if it uses no probabilities
 
     has_rows = True
+    lean = None
     inputs = Blocks()
 
     @property

@@ -12,8 +12,9 @@ from jax import Array
 from admblp.design.effects import demean
 from admblp.errors import ModelError, listing
 from admblp.estimation.frac.equation import HIGHEST_RHO, Expansion, Mask, Solution, regress
+from admblp.model.economy import Economy
 from admblp.model.inversion import Inversion
-from admblp.model.market import Economy, Market, Params
+from admblp.model.market import Market, Params
 from admblp.runtime.blocks import Blocks
 from admblp.runtime.compiling import compiled
 from admblp.runtime.trees import Codes, Floats

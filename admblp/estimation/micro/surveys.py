@@ -22,9 +22,10 @@ from admblp.estimation.micro.terms import product, separate
 from admblp.estimation.protocol import Added, Solved
 from admblp.gmm.estimator import singular
 from admblp.gmm.labels import ByLabel
-from admblp.model.market import Economy, Market, Params
+from admblp.model.economy import Economy
+from admblp.model.market import Market, Params
 from admblp.runtime.blocks import Blocks
-from admblp.runtime.compiling import Traced, trace
+from admblp.runtime.compiling import Traced, compiled, trace
 from admblp.runtime.trees import Codes, Floats, PyTree, static
 
 # The most numbers that a market's array over first choices, second choices and agents may hold.
@@ -68,6 +69,10 @@ class Micro:
     def inputs(self) -> Blocks:
         return self.columns if self.economy is None else Blocks()
 
+    @property
+    def lean(self) -> "Micro | None":
+        return replace(self, columns=Blocks()) if self.economy is None else None
+
     def in_market(self, market: Market, inputs: Blocks) -> Blocks:
         return self._sums(market, inputs) if self.economy is None else Blocks()
 
@@ -95,7 +100,20 @@ class Micro:
     def finish(self, collected: Blocks, values: ByLabel, params: Params, solved: Solved) -> Added:
         if self.economy is not None:
             collected = self.economy.map(self._sums, params, solved.delta[self.source], self.columns)
-        totals, products = (sums.sum(axis=0) for sums in collected.markets)
+        return self._added(*(sums.sum(axis=0) for sums in collected.markets))
+
+    def linearised(self, collected: Blocks, slopes: Array) -> tuple[Added, Array]:
+        """Its moments and their derivatives (m, D), from its sums and their totals' (markets, P, D)."""
+        sums = [own.sum(axis=0) for own in (*collected.markets, slopes)]
+        return jax.device_get(Micro._with_slopes(self.lean, *sums))
+
+    @compiled
+    def _with_slopes(self, totals: Array, products: Array, slopes: Array) -> tuple[Added, Array]:
+        return self._added(totals, products), jax.jacfwd(lambda at: self._added(at, products).mean)(
+            totals
+        ) @ slopes
+
+    def _added(self, totals: Array, products: Array) -> Added:
         means = totals / totals[0]
         fitted, variance = self._statistics(means), self.covariance
         if variance is None:

@@ -13,6 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+# Up to this size, eliminating in all markets at once beats calling LAPACK for each.
+SMALL = 32
+
 
 def _in_turn(function: Callable, plain: Callable, size: int, batched: list[bool], *arguments: Array) -> Any:
     """`function` over a batch in turn on a CPU, and `plain` over all of it at once elsewhere."""
@@ -80,4 +83,31 @@ def solve(matrix: Array, right: Array, product: Callable[[Array], Array] | None 
         right,
         lambda _, values: substitute(False, values[permutation]),
         lambda _, values: jnp.zeros_like(values).at[permutation].set(substitute(True, values)),
+    )
+
+
+def _inverse(matrix: Array) -> Array:
+    """(n, n) by Gauss-Jordan elimination without pivoting."""
+    steps = jnp.arange(len(matrix))
+
+    def eliminate(k: Array, rest: Array) -> Array:
+        row, column = (
+            lax.dynamic_index_in_dim(rest, k, axis, allow_negative_indices=False) for axis in (0, 1)
+        )
+        own = steps == k
+        row = jnp.where(own[None], 1.0, row) / lax.dynamic_index_in_dim(
+            row, k, 1, allow_negative_indices=False
+        )
+        return jnp.where(own[:, None], row, jnp.where(own[None], 0.0, rest) - column * row)
+
+    return lax.fori_loop(0, len(matrix), eliminate, matrix)
+
+
+def solve_dominant(matrix: Array, right: Array) -> Array:
+    """As `solve`, for a matrix that needs no pivoting: diagonally dominant, or a rescaled definite one."""
+    if len(matrix) > SMALL:
+        return solve(matrix, right)
+    inverse = _inverse(lax.stop_gradient(matrix))
+    return lax.custom_linear_solve(
+        lambda x: matrix @ x, right, lambda _, b: inverse @ b, lambda _, b: b @ inverse
     )

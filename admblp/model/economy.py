@@ -1,0 +1,137 @@
+"""All the markets of a data set, and functions of one market applied to each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from admblp.model.choice import Nests
+from admblp.model.inversion import Inversion, invert_safely
+from admblp.model.market import Agents, Market, Params, Products, Terms
+from admblp.model.tastes import Tastes
+from admblp.runtime import kernels
+from admblp.runtime.arrays.namespace import xp
+from admblp.runtime.blocks import Blocks, Plan
+from admblp.runtime.trees import static
+
+MarketFunction = Callable[[Market, Blocks], Blocks]
+# A search for δ by Newton's method takes about this many passes over products and agents.
+NEWTON_PASSES = 60
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _InMarket:
+    """A function of a `Market`, as a function of one market's arrays."""
+
+    function: MarketFunction
+    tastes: Tastes = static()
+    firm_count: int = static()
+
+    def __call__(self, blocks: Blocks, common: tuple[Params, Params | None, Agents | None]) -> Blocks:
+        params, directions, shared = common
+        if directions is None:
+            return self._at(blocks, params, shared)
+
+        def moved(steps: Array) -> Any:
+            return self._at(
+                blocks,
+                Params(*(at + own @ steps for at, own in zip(params, directions, strict=True))),
+                shared,
+            )
+
+        slopes, values = xp.along(moved, directions.tastes.shape[1])
+        return Blocks(*zip(slopes, values, strict=True))
+
+    def _at(self, blocks: Blocks, params: Params, shared: Agents | None) -> Any:
+        (products, delta, rows), (agents, traits), markets = blocks
+        agents, nests = shared or agents, None
+        if products.nests is not None:
+            members = (xp.arange(len(params.rho))[:, None] == products.nests[None]) & (products.shares > 0)[
+                None
+            ]
+            nests = Nests(members.astype(float), params.rho)
+        tastes, firms = self.tastes(params.tastes, agents.traits), min(self.firm_count, len(delta))
+        market = Market(products, agents, tastes, params.alpha, nests, delta, firms)
+        return self.function(market, Blocks(rows, traits, markets))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Economy:
+    """All markets, in the flat padded arrays of a plan."""
+
+    products: Products
+    agents: Agents  # one set for every market if `shared`
+    plan: Plan = static()
+    tastes: Tastes = static()
+    shared: bool = static()
+    firm_count: int = static(default=0)  # the most in any market
+
+    def map(
+        self,
+        function: MarketFunction,
+        params: Params,
+        delta: Array,
+        extra: Blocks = Blocks(),
+        *,
+        passes: float = 1.0,
+        only: Any = None,
+        directions: Params | None = None,
+    ) -> Blocks:
+        """Apply `function(market, its part of extra)` to every market, at mean utilities `delta` (rows,).
+
+        Under `uncompiled()` the function is a pytree, and `passes` and `only` are as in `kernels.run`.
+        With `directions` (..., D) for the parameters it returns two `Blocks`, and each part of the result
+        is a pair: the first one's derivatives (..., D), and the second.
+        """
+        one = _InMarket(function, self.tastes, self.firm_count)
+        agents = (None if self.shared else self.agents, extra.agents)
+        inputs = Blocks((self.products, delta, extra.rows), agents, extra.markets)
+        common = (params, directions, self.agents if self.shared else None)
+        if xp.compiles:
+            return self.plan.map(one, inputs, common)
+        return kernels.run(self.plan, one, inputs, common, passes, only)
+
+    def without_prices(self) -> "Economy":
+        """The same without its linear terms in price or its firms, on which δ does not depend."""
+        nothing: Any = np.zeros((len(self.products.shares), 0))
+        products = self.products._replace(priced=Terms(nothing, nothing), firms=None, stakes=None)
+        return replace(self, products=products, firm_count=0)
+
+    def safeguarded(
+        self,
+        params: Params,
+        hint: Array,
+        options: Inversion,
+        attempt: Callable[[Array, Array, Any], tuple[Blocks, Array]],
+    ) -> Blocks:
+        """The result of a quick inversion, after Newton's method in just the markets where it fails.
+
+        `attempt(δ, trusted, only)` maps a function that calls `Market.invert` with `trusted`, and also
+        returns whether each market converged. It runs under `uncompiled()`.
+        """
+        nowhere: Any = np.zeros(self.plan.markets, bool)
+        found, converged = attempt(hint, nowhere, None)
+        if converged.all():
+            return found
+        delta, _, rescued = self.without_prices().map(
+            Partial(_rescue, options),
+            Params(params.tastes.real, params.rho.real, params.alpha[:0].real),
+            hint,
+            passes=NEWTON_PASSES,
+            only=(~converged, Blocks(rows=hint, markets=nowhere)),
+        )
+        return attempt(delta, rescued, (rescued, found))[0] if rescued.any() else found
+
+
+def _rescue(options: Inversion, market: Market, _: Blocks) -> Blocks:
+    shares, x = market.products.shares, market.products.random.values
+    found = invert_safely(
+        shares, x, market.tastes, market.agents.weights, market.delta, market.nests, options
+    )
+    return Blocks(rows=found.value, markets=found.converged)
