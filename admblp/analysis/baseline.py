@@ -1,15 +1,13 @@
 """The observed markets at estimated parameters: where every question about them starts."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from jax.tree_util import Partial
 
 from admblp.analysis.quantities import Outputs, Quantity, Shown
@@ -21,38 +19,62 @@ from admblp.errors import DataError, ModelError
 from admblp.model.economy import Economy
 from admblp.model.inversion import Inversion
 from admblp.model.market import Agents, Market, Params, Products
+from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import Blocks, Plan
-from admblp.runtime.trees import Codes, Floats, static
+from admblp.runtime.kernels import ALWAYS
+from admblp.runtime.trees import Codes, Floats
+
+# About how many passes over products and agents an inversion takes.
+INVERSION_PASSES = 6
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Demand:
     """An economy as a function of the vector of all parameters."""
 
     economy: Economy
     slots: Params  # the position of each entry among the parameters
-    known: Array  # coefficients that are taken as given, which end `alpha`
-    inversion: Inversion = static()
+    known: Floats  # coefficients that are taken as given, which end `alpha`
 
-    def map(self, function: Callable, values: Array, delta: Array, extra: Blocks = Blocks()) -> Outputs:
-        """Apply `function(market, extra)`, whose rows and markets are dicts, to every market."""
+    @property
+    def uses(self) -> Codes:
+        return np.concatenate(self.slots)
+
+    def params(self, values: Any) -> Params:
         tastes, rho, alpha = (values[slots] for slots in self.slots)
-        params = Params(tastes, rho, jnp.concatenate([alpha, self.known]))
-        rows, _, markets = self.economy.map(function, params, delta, extra)
+        return Params(tastes, rho, xp.concatenate([alpha, self.known]))
+
+    def map(
+        self, function: Partial, values: Any, delta: Any, extra: Blocks = Blocks(), **options: Any
+    ) -> Outputs:
+        """Apply `function(market, extra)`, whose rows and markets are dicts, as `Economy.map` does."""
+        rows, _, markets = self.economy.map(function, self.params(values), delta, extra, **options)
         return (rows or {}) | (markets or {})
 
 
-def _inverted(demand: Demand, hint: Array, values: Array) -> Outputs:
-    def one(market: Market, _: Blocks) -> Blocks:
-        found = market.invert(demand.inversion)
-        return Blocks(rows={"delta": found.value * jnp.where(found.converged, 1.0, jnp.nan)})
-
-    return demand.map(one, values, hint)
+def _invert(options: Inversion, market: Market, trusted: Blocks) -> Blocks:
+    found = market.invert(options, trusted.markets)
+    return Blocks(rows=found.value * xp.where(found.converged, 1.0, xp.nan), markets=found.converged)
 
 
-def _mapped(function: Callable, demand: Demand, extra: Blocks, values: Array, *inputs: Outputs) -> Outputs:
-    return demand.map(function, values, inputs[0]["delta"], extra)
+def _inverted(demand: Demand, options: Inversion, hint: Any, values: Any) -> Outputs:
+    economy, params = demand.economy.without_prices(), demand.params(values)
+    params = params._replace(alpha=params.alpha[:0])
+
+    def attempt(start: Any, trusted: Any, only: Any) -> tuple[Blocks, Any]:
+        function, extra = Partial(_invert, options), Blocks(markets=trusted)
+        found = economy.map(function, params, start, extra, passes=INVERSION_PASSES, only=only)
+        return found, found.markets
+
+    return {"delta": economy.safeguarded(params, hint, options, attempt).rows}
+
+
+def _mapped(
+    function: Partial, demand: Demand, extra: Blocks, twice: bool, values: Any, inverted: Outputs
+) -> Outputs:
+    # NumPy carries one derivative at a time.
+    passes = ALWAYS if twice and np.iscomplexobj(values) else 3.0
+    return demand.map(function, values, inverted["delta"], extra, passes=passes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +109,14 @@ class Baseline:
         # Padded as in its size class, so that the markets of a class share a compilation.
         ends = np.cumsum([size.markets for size in whole.plan.classes])
         size = whole.plan.classes[np.searchsorted(ends, whole.markets.positions[self.market], side="right")]
-        local = next(device for device in whole.plan.devices if device.process_index == jax.process_index())
-        plan, agents = Plan((size._replace(markets=1, chunk=1),), (local,)), None
+        plan, agents = Plan((size._replace(markets=1, chunk=1),), whole.plan.local_devices[:1]), None
         arrays: Any = (people.weights, people.traits)
         if people.markets is not None:
             own = np.flatnonzero(people.markets == self.market)
             agents = Axis(np.arange(len(own)), size.agents)
             arrays = [agents.pad(part[own]) for part in arrays]
         rows = Axis(np.arange(len(self.table)), size.products)
-        return Layout(plan, rows, agents, Axis(np.arange(1), 1)), plan.place(Agents(*arrays))
+        return Layout(plan, rows, agents, Axis(np.arange(1), 1)), Agents(*arrays)
 
     @property
     def layout(self) -> Layout:
@@ -140,16 +161,15 @@ class Baseline:
         alpha = [f"beta[{name}]" for name in (design.priced.names if terms is None else terms)]
         slots: Any = map(self.slots, (design.heterogeneity.labels, rho, alpha))
         given: Any = np.array(list((known or {}).values()), dtype=float)
-        return Demand(economy, Params(*slots), given, replace(design.spec.inversion, derivative="block"))
+        return Demand(economy, Params(*slots), given)
 
     @cached_property
     def delta(self) -> Quantity:
         """Mean utilities, inverted again at any parameters but the estimates."""
         found = self.layout.rows.pad(self.mean_utility[self.rows])
-        function = Partial(_inverted, self.demand(self.products()), found)
-        return Quantity(
-            function, shown={"delta": self.by_product("delta")}, latest=(self.values, {"delta": found})
-        )
+        function = partial(_inverted, self.demand(self.products()), self.design.spec.inversion, found)
+        shown, uses = {"delta": self.by_product("delta")}, self.slots(self.design.nonlinear_labels)
+        return Quantity(function, shown=shown, uses=uses, latest=(self.values, {"delta": found}))
 
     def quantity(
         self,
@@ -158,9 +178,11 @@ class Baseline:
         shown: dict[Any, Shown],
         notes: Sequence[Caution] = (),
         extra: Blocks = Blocks(),
+        differentiates: bool = False,
     ) -> Quantity:
-        """What `function(market, extra)` gives in each market."""
-        return Quantity(Partial(_mapped, function, demand, extra), (self.delta,), shown, notes=list(notes))
+        """What `function(market, extra)` gives in each market. Say if it `differentiates` anything itself."""
+        mapped = partial(_mapped, function, demand, extra, differentiates)
+        return Quantity(mapped, (self.delta,), shown, notes=list(notes), uses=demand.uses)
 
     def by_product(self, output: str) -> Shown:
         return Shown(output, self.layout.rows.positions, (self.table.index,))
@@ -184,9 +206,9 @@ class Baseline:
 
 
 def pad(products: Products, layout: Layout) -> Products:
-    """Products (N,) over the padded rows, on the devices."""
+    """Products (N,) over the padded rows."""
     padded = jax.tree.map(lambda leaf: layout.rows.pad(leaf, None), products)
-    return layout.plan.place(padded._replace(shares=layout.rows.pad(products.shares)))
+    return padded._replace(shares=layout.rows.pad(products.shares))
 
 
 def firm_count(products: Products) -> int:

@@ -3,15 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import NDArray
 
 from admblp.analysis.arguments import Rows
-from admblp.analysis.baseline import Baseline, Demand
+from admblp.analysis.baseline import Baseline
 from admblp.analysis.quantities import Outputs, Quantity
 from admblp.analysis.substitution import matrix
 from admblp.design.checks import cross, id_codes, places
@@ -127,15 +125,12 @@ def passthrough(base: Baseline, market: Any, ownership: Any) -> Quantity:
     base = base.only(market)
     demand = base.demand(base.products(base.ownership(ownership)))
     shown = {"passthrough": base.square("matrix", ("price of", "cost of"))}
-    return base.quantity(Partial(matrix, Partial(conduct.passthrough)), demand, shown)
+    return base.quantity(Partial(matrix, Partial(conduct.passthrough)), demand, shown, differentiates=True)
 
 
-def _pressure(demand: Demand, values: Array, inverted: Outputs, margins: Outputs) -> Outputs:
-    def one(market: Market, costs: Blocks) -> Blocks:
-        pressure = conduct.pricing_pressure(market, costs.rows)
-        return Blocks(rows={"upp": pressure, "guppi": jnp.divide(pressure, market.products.prices)})
-
-    return demand.map(one, values, inverted["delta"], Blocks(rows=margins["cost"]))
+def _pressure(market: Market, costs: Blocks) -> Blocks:
+    pressure = conduct.pricing_pressure(market, costs.rows)
+    return Blocks(rows={"upp": pressure, "guppi": pressure / market.products.prices})
 
 
 def upp(base: Baseline, firm_ids: Any, ownership: Any, relative: bool, observed: Any) -> Quantity:
@@ -143,5 +138,9 @@ def upp(base: Baseline, firm_ids: Any, ownership: Any, relative: bool, observed:
         raise ModelError("Pricing pressure comes from a change of ownership. Give new firm_ids or ownership.")
     before, name = margins(base, "cost", observed), "guppi" if relative else "upp"
     after = Rows(base.design).new_ownership(base.design.markets, firm_ids, ownership, observed)[1]
-    function = Partial(_pressure, base.demand(base.products(after)))
-    return Quantity(function, (base.delta, before), {name: base.by_product(name)})
+    demand = base.demand(base.products(after))
+
+    def pressure(values: Any, inverted: Outputs, margins: Outputs) -> Outputs:
+        return demand.map(Partial(_pressure), values, inverted["delta"], Blocks(rows=margins["cost"]))
+
+    return Quantity(pressure, (base.delta, before), {name: base.by_product(name)}, uses=demand.uses)

@@ -1,7 +1,7 @@
-"""Functions of the parameters, as small graphs of compiled programs.
+"""Functions of the parameters, as small graphs.
 
-Each program is compiled once, whatever uses it and at however many parameter values. One that fails in a
-market returns NaN there.
+Each step runs in NumPy, with its market function compiled only if there is enough work for that to pay. A
+derivative passes through as an imaginary part. A step that fails in a market returns NaN there.
 """
 
 from collections.abc import Callable, Hashable
@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from admblp.display.cautions import Caution
-from admblp.runtime.compiling import compiled
+from admblp.runtime.arrays.in_numpy import STEP
+from admblp.runtime.arrays.namespace import uncompiled
 from admblp.runtime.trees import Floats
 
 Outputs = dict[Any, Any]
@@ -39,20 +40,21 @@ class Shown:
 
 @dataclass(eq=False)
 class Quantity:
-    """`function(parameters (K,), *outputs of inputs)`, a pytree that returns a dict of float arrays."""
+    """`function(parameters (K,), *outputs of inputs)`, which returns a dict of float arrays."""
 
     function: Callable[..., Outputs]
     inputs: tuple["Quantity", ...] = ()
     shown: dict[Any, Shown] = field(default_factory=dict)
     review: Callable[[Outputs], list[Caution]] = lambda _: []  # what to warn of in its outputs
     notes: list[Caution] = field(default_factory=list)  # and whatever they are
+    uses: Any = ()  # the positions of the parameters that `function` itself reads
+    guess: bool = False  # it only says where a later step is to start, and has no derivative
     latest: tuple[Floats, Outputs] | None = None
 
-    def __post_init__(self) -> None:
-        # Once, rather than at each of many draws.
-        self.function = jax.tree.map(
-            lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), self.function
-        )
+    @property
+    def parameters(self) -> list[int]:
+        """The positions of all the parameters that it depends on."""
+        return sorted({*map(int, self.uses), *(k for part in self.inputs for k in part.parameters)})
 
     def view(self, outputs: Outputs) -> Outputs:
         """The arrays that the user sees, without padding."""
@@ -62,15 +64,18 @@ class Quantity:
         """Its outputs at these parameters (K,)."""
         if self.latest is None or not np.array_equal(self.latest[0], values):
             inputs = [part.at(values) for part in self.inputs]
-            self.latest = (values, jax.device_get(_value(self.function, values, inputs)))
+            self.latest = (values, self._value(values, inputs))
         return self.latest[1]
 
     def slope(self, values: Floats, direction: Floats, found: dict["Quantity", Outputs]) -> Outputs:
         """The outputs' derivatives in one `direction` (K,). `found` keeps those of shared inputs."""
         if self not in found:
-            point = (values, [part.at(values) for part in self.inputs])
-            change = (direction, [part.slope(values, direction, found) for part in self.inputs])
-            found[self] = jax.device_get(_slope(self.function, point, change))
+            if self.guess or not direction[self.parameters].any():
+                found[self] = {name: np.zeros(np.shape(own)) for name, own in self.at(values).items()}
+            else:
+                point = (values, [part.at(values) for part in self.inputs])
+                change = (direction, [part.slope(values, direction, found) for part in self.inputs])
+                found[self] = self._slope(point, change)
         return found[self]
 
     def remarks(self, values: Floats) -> list[Caution]:
@@ -78,12 +83,10 @@ class Quantity:
         earlier = [text for part in self.inputs for text in part.remarks(values)]
         return list(dict.fromkeys([*earlier, *self.review(self.at(values)), *self.notes]))
 
+    def _value(self, values: Floats, inputs: list[Outputs]) -> Outputs:
+        with uncompiled():
+            return self.function(values, *inputs)
 
-@compiled
-def _value(function: Callable[..., Outputs], values: Floats, inputs: list[Outputs]) -> Outputs:
-    return function(values, *inputs)
-
-
-@compiled
-def _slope(function: Callable[..., Outputs], point: tuple, change: tuple) -> Outputs:
-    return jax.jvp(lambda values, inputs: function(values, *inputs), point, change)[1]
+    def _slope(self, point: tuple, change: tuple) -> Outputs:
+        moved = self._value(*jax.tree.map(lambda at, by: at + STEP * 1j * by, point, change))
+        return {name: np.imag(own) / STEP for name, own in moved.items()}

@@ -1,11 +1,8 @@
 """Consumer surplus, overall and by group of agents."""
 
-import ast
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -23,6 +20,7 @@ from admblp.errors import ModelError, listing
 from admblp.files.names import find_column
 from admblp.model import welfare
 from admblp.model.market import Market
+from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import Blocks
 
 MOST_GROUPS = 100
@@ -40,10 +38,11 @@ class Consumers(NamedTuple):
     ) -> Outputs:
         """The market's "surplus" (), and with groups its mean and their mass in each (C,)."""
         weights = market.agents.weights
-        each = jnp.where(self.drop_upward & (worth <= 0), 0.0, welfare.surplus(market, worth, prices))
+        each = xp.where(self.drop_upward & (worth <= 0), 0.0, welfare.surplus(market, worth, prices))
         if self.groups is None:
             return {"surplus": each @ weights}
-        members = jax.nn.one_hot(self.shared if codes is None else codes, len(self.groups), dtype=float)
+        own: Any = self.shared if codes is None else codes
+        members = (own[:, None] == self.groups[None]).astype(float)
         # As fractions, so that importance weights leave the groups' means consistent with the total.
         mass = weights @ members / weights.sum()
         return {"surplus": each @ weights, "group": (each * weights) @ members / mass, "mass": mass}
@@ -78,33 +77,14 @@ def money_checks(market: Market, money: welfare.Money) -> Outputs:
     return {"upward": upward.sum(dtype=float), "uneven": money.uneven.astype(float)}
 
 
-def _curved_in_price(design: Design) -> bool:
+def curved_in_price(design: Design) -> bool:
     """Whether any term of utility is other than linear in price."""
-
-    def degree(node: ast.AST) -> int:
-        """0 without price, 1 if linear in it, and otherwise more."""
-        match node:
-            case ast.Name(id=name):
-                return int(find_column(design.table.columns, name) in design.price_columns)
-            case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return max(degree(node.left), degree(node.right))
-            case ast.BinOp(op=ast.Mult()):
-                return degree(node.left) + degree(node.right)
-            case ast.BinOp(op=ast.Div()):
-                return degree(node.left) + 2 * degree(node.right)
-            case (
-                ast.BinOp(left=inner, op=ast.Pow(), right=ast.Constant(value=1))
-                | ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=inner)
-                | ast.Call(func=ast.Name(id="I"), args=[inner])
-            ):
-                return degree(inner)
-            case ast.Call(func=ast.Name(id="where"), args=[test, yes, no]):
-                return max(2 * degree(test), degree(yes), degree(no))
-        parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
-        return 2 * any(map(degree, parts))
-
     formulas = (design.priced, design.heterogeneity.terms)
-    return any(degree(term.tree) > 1 for formula in formulas for term in formula.columns.values())
+    return not all(
+        own.linear  # type: ignore[attr-defined]
+        for formula in formulas
+        for _, own in formula.terms(design.table.iloc[:1], design.price_columns).formulas
+    )
 
 
 def review_money(design: Design, layout: Layout, outputs: Outputs, dropped: bool) -> list[Caution]:
@@ -124,7 +104,7 @@ def review_money(design: Design, layout: Layout, outputs: Outputs, dropped: bool
                 f"{effect} To rule them out, give -price a lognormal taste.",
             )
         )
-    if _curved_in_price(design) or layout.markets.unpad(outputs["uneven"]).any():
+    if curved_in_price(design) or layout.markets.unpad(outputs["uneven"]).any():
         notes.append(
             Caution(
                 "approximate-surplus",

@@ -154,6 +154,7 @@ class System:
     def _linearised(self, x: Any, weighting: Weighting, hint: Any) -> Point:
         structure, supply, steps = self.structure, len(self.equations) > 1, xp.eye(len(x))
         known, known_slopes = (_scatter(own, structure.searched, structure.linear) for own in (x, steps))
+        surveys: Any = self.further
         tastes, rho, alpha = structure.params(steps, known_slopes)
         # Only what the markets depend on, so that fixing or bounding a regressor keeps the kernel.
         moving = steps[tastes.any(axis=0) | rho.any(axis=0) | (alpha.any(axis=0) & supply)]
@@ -168,13 +169,12 @@ class System:
             structure.inversion,
         )
         pairs = [
-            part.linearised(*own)
-            for part, *own in zip(self.further, markets.collected, moves.sums, strict=True)
-        ]  # type: ignore[attr-defined]
+            part.linearised(*own) for part, *own in zip(surveys, markets.collected, moves.sums, strict=True)
+        ]
         moments = self._from_markets(x, known, weighting, markets, [added for added, _ in pairs])
 
         outcomes = [moves.delta @ moving]
-        if markets.markups is not None:
+        if markets.markups is not None and moves.markups is not None:
             costs = self.economy.products.prices - markets.markups
             outcomes.append(
                 -self._cost_index(costs + STEP * 1j).imag[:, None] / STEP * moves.markups @ moving

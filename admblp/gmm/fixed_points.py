@@ -36,7 +36,7 @@ class _Search(NamedTuple):
 
 
 def anderson(
-    step: Callable[[Array], Array], start: Array, tolerance: float | Array, max_iterations: int
+    step: Callable[[Array], Array], start: Array, tolerance: float | Array, max_iterations: int | Array
 ) -> FixedPoint:
     """Solve x = step(x) for a vector (n,) by restarted Anderson acceleration. Not differentiable.
 
@@ -103,7 +103,9 @@ def anderson(
     return FixedPoint(last.best, ~unfinished(last), last.iterations)
 
 
-def forward_fixed_point(step: Callable[[Array], Array], start: Array, max_iterations: int) -> FixedPoint:
+def forward_fixed_point(
+    step: Callable[[Array], Array], start: Array, max_iterations: int | Array
+) -> FixedPoint:
     """Solve x = step(x) for (n,), with the tangent found as a fixed point of its own. Forward mode only."""
 
     def root(gap: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:

@@ -1,9 +1,10 @@
 """The economics as pure JAX functions on market blocks."""
 
 from admblp.model.choice import Choice, Nests, choose, share_jacobian
-from admblp.model.conduct import equilibrium, markups
+from admblp.model.conduct import markups
 from admblp.model.inversion import Inversion, invert, logit_delta
 from admblp.model.market import Agents, Market, Products, Terms
+from admblp.model.prices import equilibrium
 
 __all__ = [
     "Agents",

@@ -5,14 +5,10 @@ from functools import partial
 
 from jax import Array
 
-from admblp.gmm.fixed_points import FixedPoint, fixed_point, forward_fixed_point
 from admblp.model.choice import Choice, own_response, response
 from admblp.model.logit_markups import logit_markups
 from admblp.model.market import Market
 from admblp.runtime.arrays.namespace import xp
-
-# The step in relative prices below which the iteration is accelerated.
-NEAR = 1e-5
 
 # Marginal costs (J,), unit taxes included, or a function that gives them at any prices (J,).
 Costs = Array | Callable[[Array], Array]
@@ -49,7 +45,7 @@ def _recapture(market: Market) -> Callable[[Choice, Array, Array], Array]:
     matrix = stakes @ members.T if market.nests is not None or len(stakes) <= 2 * stakes.shape[1] else None
     if market.nests is not None:
         nests = market.nests
-        together = matrix * (nests.members.T @ nests.members) * (1 / nests.scale - 1)[:, None]
+        together = stakes @ members.T * (nests.members.T @ nests.members) * (1 / nests.scale - 1)[:, None]
 
     def recaptured(choice: Choice, weighted: Array, markups: Array) -> Array:
         profits = markups[:, None] * choice.inside
@@ -94,71 +90,23 @@ def markups(market: Market) -> Array:
 class Conditions:
     """The first-order conditions at any prices (J,).
 
-    Sellers receive the fraction `kept` (J,) of the price: the rest is an ad valorem tax.
+    Sellers receive the fraction `kept` (J,) of the price: the rest is an ad valorem tax. A `market` given
+    with the prices stands in for this one, and may differ from it in mean utilities alone.
     """
 
     def __init__(self, market: Market, costs: Costs, kept: Array | float = 1.0) -> None:
         self.market, self.costs, self.kept, self._recapture = market, costs, kept, _recapture(market)
 
-    def __call__(self, prices: Array) -> tuple[Array, Array]:
+    def __call__(self, prices: Array, market: Market | None = None) -> tuple[Array, Array]:
         """Each price-setter's marginal profit (J,), and its scale: the `own` (J,) of `first_order`."""
-        shares, own, recaptured = first_order(self.market, prices, self._recapture)
+        shares, own, recaptured = first_order(market or self.market, prices, self._recapture)
         margins = self.kept * prices - (self.costs(prices) if callable(self.costs) else self.costs)
         return self.kept * shares + own * margins - recaptured(margins), own
 
-    def gap(self, prices: Array) -> Array:
+    def gap(self, prices: Array, market: Market | None = None) -> Array:
         """(J,) prices less those that ζ-markups imply (Morrow and Skerlos 2011): zero in equilibrium."""
-        marginal_profit, own = self(prices)
+        marginal_profit, own = self(prices, market)
         return marginal_profit / (own * self.kept)
-
-
-def equilibrium(
-    market: Market,
-    costs: Costs,
-    start: Array,
-    free: Array | None = None,
-    max_iterations: int = 1000,
-    *,
-    kept: Array | float = 1.0,
-    forward: bool = False,
-) -> FixedPoint:
-    """Equilibrium prices (J,), by the ζ-markup iteration from `start` (J,).
-
-    Prices that are not `free` (J,) stay at their start. Derivatives are implicit: in reverse mode, or
-    with `forward` in forward mode, which suits many prices and few parameters.
-    """
-    moves = market.mask if free is None else market.mask & free
-    # Relative prices make the tolerance free of the currency.
-    unit = xp.stop_gradient(xp.max(xp.where(market.mask, xp.abs(start), 0.0)))
-    unit, conditions = xp.where(unit > 0, unit, 1.0), Conditions(market, costs, kept)
-
-    def step(relative: Array, _: None = None) -> Array:
-        prices = relative * unit
-        return xp.where(moves, prices - conditions.gap(prices), start) / unit
-
-    near, count = _approach(step, start / unit, max_iterations)
-    if forward:
-        found = forward_fixed_point(step, near, max_iterations)
-    else:
-        found = fixed_point(step, near, None, max_iterations=max_iterations)
-    return FixedPoint(xp.where(moves, found.value * unit, start), found.converged, count + found.iterations)
-
-
-def _approach(step: Callable[[Array], Array], start: Array, max_iterations: int) -> tuple[Array, Array]:
-    """A point (J,) near a fixed point, by plain steps, or `start` if they find none; and their number.
-
-    Accelerated from afar, the search can stall where the steps are small but not zero, or end at prices
-    that are not a maximum. Plain steps move past both.
-    """
-    step, start = xp.frozen(step, start), xp.stop_gradient(start)
-
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        moved = step(state[0])
-        return moved, xp.sqrt(xp.sum((moved - state[0]) ** 2)), state[2] + 1
-
-    first = (start, xp.array(xp.inf), xp.array(0))
-    point, size, count = xp.while_loop(lambda s: (s[1] > NEAR) & (s[2] < max_iterations), advance, first)
-    return xp.where(size <= NEAR, point, start), count
 
 
 def is_maximum(market: Market, prices: Array, costs: Costs, free: Array, kept: Array | float = 1.0) -> Array:

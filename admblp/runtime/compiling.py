@@ -1,20 +1,26 @@
 """Compiling few programs, once."""
 
 import hashlib
+import inspect
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, wraps
+from functools import cache, lru_cache, wraps
+from threading import RLock
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from admblp.runtime.arrays.namespace import traced
+from admblp.runtime.cache import executable
 from admblp.runtime.trees import PyTree, static
 
 # With fewer numbers than this among its arguments, a program's cost is its compilation.
 SMALL = 150_000
+# Held while compiling, so that threads which need the same program wait for one compilation.
+lock = RLock()
 
 
 @cache
@@ -46,24 +52,52 @@ def compiler_options(platform: str, small: bool) -> dict[str, Any]:
             del options[unknown[0]]
 
 
-def compiled(function: Callable, **options: Any) -> Callable:
-    """`jax.jit` with tuned compiler options, which JAX allows only for a call from outside any trace."""
-    inner = jax.jit(function, **options)
-    outer = cache(
-        lambda small: jax.jit(
-            function, compiler_options=compiler_options(jax.default_backend(), small), **options
+def compiled(
+    function: Callable, *, static_argnames: str | Sequence[str] = (), static_argnums: int | None = None
+) -> Callable:
+    """`jax.jit`, with tuned compiler options and the cache on disk for a call from outside any trace."""
+    signature = inspect.signature(function)
+    names = {static_argnames} if isinstance(static_argnames, str) else set(static_argnames)
+    names |= set() if static_argnums is None else {list(signature.parameters)[static_argnums]}
+    inner = jax.jit(function, static_argnames=tuple(names))
+
+    @lru_cache(maxsize=64)
+    def program(fixed: tuple, structure: Any, shapes: tuple) -> Callable:
+        @wraps(function, ["__name__"], [])
+        def flat(*leaves: Any) -> Any:
+            return function(**dict(fixed), **structure.unflatten(leaves))
+
+        del flat.__wrapped__
+        lowered = jax.jit(flat).lower(*shapes)
+        placed = [own.sharding for own in shapes if own.sharding is not None]
+        meshes = [own.mesh for own in placed if hasattr(own, "mesh")] + [
+            own for _, own in fixed if isinstance(own, Mesh)
+        ]
+        devices = list(
+            meshes[0].devices.flat if meshes else placed[0].device_set if placed else jax.local_devices()[:1]
         )
-    )
+        small = sum(own.size for own in shapes) < SMALL
+        return executable(lowered, compiler_options(devices[0].platform, small), devices)
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        leaves = jax.tree.leaves((arguments, keywords))
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return inner(*arguments, **keywords)
+        given = dict(signature.bind(*arguments, **keywords).arguments)
+        fixed = tuple((name, given.pop(name)) for name in sorted(names & set(given)))
+        leaves, structure = jax.tree.flatten(given)
         with traced():
-            return outer(sum(getattr(leaf, "size", 1) for leaf in leaves) < SMALL)(*arguments, **keywords)
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+                return inner(*arguments, **keywords)
+            with lock:
+                found = program(fixed, structure, tuple(map(_shape, leaves)))
+            return found(*leaves)
 
     return call
+
+
+def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    sharding = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
 
 
 @dataclass(frozen=True)

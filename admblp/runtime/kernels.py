@@ -4,8 +4,10 @@ A kernel depends on the function and on the shapes in one chunk, and not on the 
 anything that is done with its results. Each call is short, so Ctrl-C is always answered.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, lru_cache, partial
 from threading import Lock
 from typing import Any
@@ -17,7 +19,8 @@ from numpy.typing import NDArray
 from admblp.runtime.arrays.batches import Batch
 from admblp.runtime.arrays.namespace import traced, uncompiled
 from admblp.runtime.blocks import Blocks, MarketFunction, Plan, SizeClass
-from admblp.runtime.compiling import compiler_options
+from admblp.runtime.cache import executable
+from admblp.runtime.compiling import compiler_options, lock
 from admblp.runtime.devices import one_blas_thread
 from admblp.runtime.trees import Codes, PyTree
 
@@ -25,10 +28,22 @@ from admblp.runtime.trees import Codes, PyTree
 WORTH_COMPILING = 6e7
 # A product costs NumPy as much as this many of its agents do.
 PRODUCT_COST = 4
+# And a pass costs it as much as this many cells, however few there are.
+NUMPY_OVERHEAD = 1e4
 NUMPY_CHUNK_CELLS = 100_000
 ALWAYS = float("inf")
 
-_compiling = Lock()
+_repeats: ContextVar[float] = ContextVar("repeats", default=1.0)
+
+
+@contextmanager
+def repeated(times: float) -> Iterator[None]:
+    """Say that the work inside is one of so many alike, all of which a compilation would serve."""
+    token = _repeats.set(times)
+    try:
+        yield
+    finally:
+        _repeats.reset(token)
 
 
 def run(
@@ -46,10 +61,13 @@ def run(
         passes: About how often it goes over products and agents, which decides whether it is compiled.
         only: The markets (markets,) to compute, and the results that stand for the others.
     """
+    if only is not None and not only[0].any():
+        return only[1]
     chosen = plan.by_class(Blocks(markets=np.ones(plan.markets, bool) if only is None else only[0]))
     members = [np.flatnonzero(own.markets) for own in chosen]
     sizes = list(zip(plan.classes, members, strict=True))
     work = passes * sum(len(own) * size.products * (size.agents + PRODUCT_COST) for size, own in sizes)
+    work = work * _repeats.get() + NUMPY_OVERHEAD * passes * (_repeats.get() - 1)
     inputs, common = jax.tree.map(np.asarray, (inputs, common))
     jobs = []
     for k, ((size, own), blocks) in enumerate(zip(sizes, plan.by_class(inputs), strict=True)):
@@ -120,7 +138,7 @@ def _compiled(
     devices = plan.local_devices
     # Threads on one CPU device run side by side, and share one compilation.
     device = devices[0 if devices[0].platform == "cpu" else lane]
-    with _compiling:
+    with lock:
         kernel = _kernel(structure, tuple((leaf.shape, leaf.dtype) for leaf in arguments), moving, device)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(markets)], kernel(*arguments))
 
@@ -146,7 +164,7 @@ def _kernel(structure: Any, shapes: tuple, moving: tuple[int, ...], device: Any)
         lowered = jax.jit(market_kernel).lower(
             *(jax.ShapeDtypeStruct(*own, sharding=sharding) for own in shapes)
         )
-    return lowered.compile(compiler_options(device.platform, True))
+    return executable(lowered, compiler_options(device.platform, True), [device])
 
 
 class _Results:

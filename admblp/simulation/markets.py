@@ -24,9 +24,10 @@ from admblp.estimation.tasks import read_start
 from admblp.files.names import find_column
 from admblp.files.reading import read_table
 from admblp.gmm.labels import label_index
-from admblp.model.conduct import equilibrium, first_order
+from admblp.model.conduct import first_order
 from admblp.model.economy import Economy
 from admblp.model.market import Market, Params, Terms
+from admblp.model.prices import equilibrium
 from admblp.problem import Problem
 from admblp.runtime.blocks import Blocks
 from admblp.runtime.compiling import compiled

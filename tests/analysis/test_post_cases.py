@@ -10,10 +10,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import admblp
-from admblp.analysis import quantities
 from admblp.design import layout
 from admblp.model import conduct, welfare
 from admblp.model.market import Agents, Market, Products, Terms
+from admblp.runtime import kernels
+from admblp.runtime.cache import executable
 from tests.support import unbalanced
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* marginal costs are negative")
@@ -47,7 +48,7 @@ def two_types(tastes, delta, weights=(0.5, 0.5)):
 
 def test_equilibrium_has_the_same_derivative_in_either_mode():
     def price(cost, forward=False):
-        return conduct.equilibrium(
+        return admblp.model.equilibrium(
             two_types([-1.0, -2.0], 1.0), cost[None], jnp.ones(1), forward=forward
         ).value[0]
 
@@ -191,15 +192,12 @@ def test_a_counterfactual_holds_no_array_of_rows_by_agents(monkeypatch):
     ).evaluate({"sigma[prices]": 0.1})
     sizes = []
 
-    def measured(program):
-        def run(*arguments):
-            executable = jax.jit(program.__wrapped__).lower(*arguments).compile()
-            sizes.append(executable.memory_analysis().temp_size_in_bytes)
-            return executable(*arguments)
+    def measured(*arguments):
+        program = executable(*arguments)
+        sizes.append(program.memory_analysis().temp_size_in_bytes)
+        return program
 
-        return run
-
-    for name in ("_value", "_slope"):
-        monkeypatch.setattr(quantities, name, measured(getattr(quantities, name)))
+    monkeypatch.setattr(kernels, "executable", measured)
+    monkeypatch.setattr(kernels, "WORTH_COMPILING", 0)
     assert fit.counterfactual(firm_ids={2: 1}, se=True).converged
     assert 0 < max(sizes) < 8 * len(rows) * people / 4

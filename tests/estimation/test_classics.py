@@ -85,7 +85,7 @@ def test_later_fits_compile_nothing(nevo_problem, compilations):
         admblp.Problem(products.assign(sugar=products["sugar"] / 2), agents=agents, **NEVO).fit("1s")
     assert seen == []
     with compilations() as seen:
-        admblp.Problem(products, linear="prices + sugar + I(sugar**2)").fit()
+        admblp.Problem(products, linear="prices + sugar", random="I(sugar**2)", agents=agents).fit("1s")
     assert seen
 
 

@@ -1,174 +1,169 @@
-"""Every market's equilibrium after a change, as a function of the parameters."""
+"""Every market's equilibrium after a change, or the reason why it has none."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from enum import IntEnum
+from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from admblp.analysis.baseline import Demand
-from admblp.analysis.counterfactuals.shifts import Shift
+from admblp.analysis.counterfactuals.experiment import Experiment, Setting
 from admblp.analysis.quantities import Outputs
 from admblp.analysis.welfare import Consumers, money_checks
+from admblp.gmm.fixed_points import FixedPoint, forward_fixed_point
 from admblp.model import conduct, welfare
-from admblp.model.market import Market, Products, Terms
+from admblp.model.prices import Search
+from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import Blocks
-from admblp.runtime.trees import static
 
-# The largest `conduct.price_gap`, relative to a market's highest starting price, that is an equilibrium.
+# The largest gap in a first-order condition, relative to a market's highest starting price, in equilibrium.
 TOLERANCE = 1e-10
+# Nearly all markets settle within this many plain steps, and the others do not keep them waiting.
+QUICK_ITERATIONS = 25
+UNDERFLOW = 1e-290
 
 
-class Pricing(NamedTuple):
-    """The conditions under which prices are set; all (rows,)."""
+class Status(IntEnum):
+    """How the search ended in a market."""
 
-    present: Array
-    free: Array
-    start: Array
-    kept: Array
-    unit_tax: Array
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Costing:
-    """Marginal costs after the change. Arrays are (rows,), but for `slots`."""
-
-    seed: Array  # what stands in for an added product's observed cost
-    shift: Shift | None  # of the cost equation
-    anchor: Array  # what it takes to reach a stated cost
-    scale: Terms | None  # the terms that depend on shares
-    slots: Array  # their parameters
-    follows: Array
-    factor: Array
-    change: Array
-    log: bool = static()
-    floor: float | None = static()
-
-    def _moved(self, costs: Array, shift: Array) -> Array:
-        return costs * jnp.exp(shift) if self.log else costs + shift
-
-    def level(self, values: Array, observed: Array, source: Array, added: Array) -> Array:
-        """(rows,) at the observed shares, given the costs (observed rows,) there."""
-        costs = jnp.where(added, self.seed, observed[source])
-        if self.shift is not None:
-            floored = observed if self.floor is None else jnp.maximum(observed, self.floor)
-            costs = self._moved(costs, self.shift(values, jnp.log(floored) if self.log else floored))
-        return costs + self.anchor
-
-    def by_row(self, level: Array) -> tuple:
-        return level, self.scale, self.follows, self.factor, self.change
-
-    def in_market(self, values: Array, market: Market, rows: tuple) -> Callable[[Array], Array]:
-        """Costs (J,) as a function of prices (J,), from a market's part of `by_row`."""
-        level, scale, follows, factor, change = rows
-
-        def costs(prices: Array) -> Array:
-            if scale is None:
-                return level * factor + change
-            moving = follows & market.mask
-            terms = scale.at(jnp.where(moving, market.shares(prices), 1.0)) - scale.values
-            return self._moved(level, jnp.where(moving, terms @ values[self.slots], 0.0)) * factor + change
-
-        return costs
+    SOLVED = 0
+    UNSETTLED = 1
+    RAN_AWAY = 2
+    NEGATIVE = 3
+    UNDEFINED = 4
+    NO_MAXIMUM = 5
 
 
-class _Setting(NamedTuple):
-    """One market before and after the change."""
-
-    before: Market
-    after: Market
-    pricing: Pricing
-    costs: Callable[[Array], Array]
-    groups: Array | None
-    prices: Array | None
-
-    def taxed(self, prices: Array) -> Array:
-        return self.costs(prices) + self.pricing.unit_tax
+def _search(setting: Setting, faint: bool) -> Search:
+    pricing = setting.pricing
+    return Search(setting.after, setting.taxed, pricing.start, pricing.free, pricing.kept, faint)
 
 
-class Experiment(NamedTuple):
-    """Markets that hold every product that is there before or after, over their own padded rows."""
-
-    demand: Demand  # products as they are after
-    before: Products
-    source: Array  # (rows,) each observed product's row among the design's padded ones
-    utility: Shift
-    costing: Costing | None  # None if every price is held and costs are not known
-    pricing: Pricing
-    consumers: Consumers
-    groups: Array | None  # (agents,)
-    max_iterations: int
-
-    def map(
-        self,
-        function: Callable[[_Setting], Blocks],
-        values: Array,
-        inverted: Outputs,
-        margins: Outputs | None,
-        prices: Array | None = None,
-    ) -> Outputs:
-        added, costing = self.before.shares <= 0, self.costing
-        delta = jnp.where(added, 0.0, inverted["delta"][self.source])
-        costs: Any = None
-        if costing is not None and margins is not None:
-            costs = costing.by_row(costing.level(values, margins["cost"], self.source, added))
-
-        def one(market: Market, extra: Blocks) -> Blocks:
-            products, delta, pricing, costs, prices = extra.rows
-            remaining = market.products._replace(shares=market.products.shares * pricing.present)
-            before, after = (
-                replace(market, products=products, delta=delta),
-                replace(market, products=remaining),
-            )
-            marginal = jnp.zeros_like if costing is None else costing.in_market(values, after, costs)
-            return function(_Setting(before, after, pricing, marginal, extra.agents, prices))
-
-        extra = Blocks((self.before, delta, self.pricing, costs, prices), self.groups)
-        return self.demand.map(one, values, delta + self.utility(values, inverted["delta"]), extra)
+def _verdict(search: Search, near: FixedPoint, limit: Array) -> Blocks:
+    relative = search.finish(near, limit)
+    prices, market = search.prices(relative), search.conditions.market
+    gaps = xp.abs(search.gap(relative))
+    # NaN is made explicit because a maximum may skip it.
+    gap = xp.max(xp.where(search.moves, xp.where(xp.isnan(gaps), xp.inf, gaps), 0.0))
+    status = xp.where(gap <= TOLERANCE, Status.SOLVED.value, Status.UNSETTLED.value)
+    status = xp.where(
+        (search.moves & (prices <= 0) & (search.start > 0)).any(), Status.NEGATIVE.value, status
+    )
+    status = xp.where(search.sane(relative), status, Status.RAN_AWAY.value)
+    gone = market.mask & (market.shares(prices) < UNDERFLOW) & (status == Status.SOLVED.value)
+    return Blocks({"price": prices, "gone": gone}, None, {"gap": gap, "status": status})
 
 
-def solve(
-    experiment: Experiment, values: Array, inverted: Outputs, margins: Outputs | None = None
+def _quickly(limit: Array, setting: Setting, _: None) -> Blocks:
+    search = _search(setting, False)
+    return _verdict(search, search.approach(limit), limit)
+
+
+def _in_steps(limit: Array, setting: Setting, _: None) -> Blocks:
+    search = _search(setting, True)
+    return _verdict(search, search.follow(limit), xp.minimum(limit, 4 * QUICK_ITERATIONS))
+
+
+def _patiently(limit: Array, setting: Setting, _: None) -> Blocks:
+    search = _search(setting, True)
+    return _verdict(search, search.approach(limit), xp.minimum(limit, 4 * QUICK_ITERATIONS))
+
+
+def _start(setting: Setting, _: None) -> Blocks:
+    """Whether the conditions can be computed at the starting prices at all."""
+    search = _search(setting, True)
+    return Blocks(markets={"defined": xp.isfinite(search.gap(search.first)).all()})
+
+
+def _blocks(found: Outputs) -> Blocks:
+    return Blocks(
+        {name: found[name] for name in ("price", "gone")},
+        None,
+        {name: found[name] for name in ("gap", "status")},
+    )
+
+
+def find(experiment: Experiment, values: Any, inverted: Outputs, margins: Outputs | None = None) -> Outputs:
+    """Prices and which products are priced out (rows,), and the gap and `Status` (markets,).
+
+    Each slower search takes only the markets that the one before it left.
+    """
+    pricing, count = experiment.pricing, experiment.demand.economy.plan.markets
+    if margins is None or not pricing.free.any():
+        nothing = np.zeros(count)
+        return {
+            "price": pricing.start,
+            "gone": np.zeros_like(pricing.free),
+            "gap": nothing,
+            "status": nothing,
+        }
+    over, limit = experiment.at(values, inverted, margins), np.array(experiment.max_iterations)
+    found = over(Partial(_quickly, np.minimum(limit, QUICK_ITERATIONS)), passes=QUICK_ITERATIONS)
+    if not (failed := found["status"] != Status.SOLVED).any():
+        return found
+    defined = over(Partial(_start), only=(failed, Blocks(markets={"defined": ~failed})))["defined"]
+    first = found["status"] = np.where(defined, found["status"], Status.UNDEFINED)
+    if (failed := failed & defined).any():
+        found = over(Partial(_in_steps, limit), passes=150, only=(failed, _blocks(found)))
+        # Where the path just ends, the plain steps showed better what lies beyond.
+        found["status"] = np.where(found["status"] == Status.UNSETTLED, first, found["status"])
+    if (failed := found["status"] == Status.UNSETTLED).any() and limit > QUICK_ITERATIONS:
+        found = over(Partial(_patiently, limit), passes=300, only=(failed, _blocks(found)))
+    return found
+
+
+def _concave(setting: Setting, prices: Array) -> Blocks:
+    pricing = setting.pricing
+    found = conduct.is_maximum(setting.after, prices, setting.taxed, pricing.free, pricing.kept)
+    return Blocks(markets={"maximum": found})
+
+
+def maxima(experiment: Experiment, values: Any, inverted: Outputs, margins: Outputs, found: Outputs) -> Any:
+    """(markets,) false where the prices that were found are not a local maximum for every firm."""
+    solved, plan = found["status"] == Status.SOLVED, experiment.demand.economy.plan
+    return experiment.at(values, inverted, margins)(
+        Partial(_concave),
+        found["price"],
+        found["gone"],
+        passes=3 * max(size.products for size in plan.classes),
+        only=(solved, Blocks(markets={"maximum": ~solved})),
+    )["maximum"]
+
+
+def _outcome(consumers: Consumers, setting: Setting, given: tuple[Array, Array]) -> Blocks:
+    before, after, prices = setting.before, setting.after, given[0] * given[1]
+    money = welfare.money(before)
+    earlier = consumers.surplus(before, money.utility, setting.groups)
+    markets = {f"{name}_before": value for name, value in earlier.items()} | money_checks(before, money)
+    markets["uneven"] = (money.uneven | welfare.departs(after, money.utility)).astype(float)
+    markets |= consumers.surplus(after, money.utility, setting.groups, prices)
+    rows = {"price": prices, "share": after.shares(prices), "cost": setting.costs(prices)}
+    return Blocks(rows | {"present": setting.pricing.present.astype(float)}, None, markets)
+
+
+def _moving(setting: Setting, given: tuple[Array, Array]) -> Blocks:
+    """The prices again, with the derivative that the implicit function theorem gives them."""
+    search = _search(setting, False)
+    # A market that failed has nothing to wait for.
+    limit = xp.where(xp.isnan(given[1]).any(), 0, 1000)
+    found = forward_fixed_point(search.step, given[0] / search.unit, limit)
+    return Blocks(rows={"price": search.prices(found.value)})
+
+
+def outcomes(
+    experiment: Experiment,
+    excluded: Any,
+    values: Any,
+    found: Outputs,
+    inverted: Outputs,
+    margins: Outputs | None = None,
 ) -> Outputs:
-    """Prices, shares and costs (rows,), and surplus (markets,); NaN where no equilibrium is found."""
-
-    def one(setting: _Setting) -> Blocks:
-        before, after, pricing = setting[:3]
-        prices, gap = pricing.start, jnp.array(0.0)
-        if margins is not None:
-            limit = experiment.max_iterations
-            found = conduct.equilibrium(
-                after, setting.taxed, prices, pricing.free, limit, kept=pricing.kept, forward=True
-            )
-            gaps = conduct.Conditions(after, setting.taxed, pricing.kept).gap(found.value)
-            relative = jnp.abs(gaps) / jnp.max(jnp.abs(prices) * after.mask)
-            # NaN is made explicit because a maximum may skip it.
-            gap = jnp.max(jnp.where(pricing.free, jnp.where(jnp.isnan(relative), jnp.inf, relative), 0.0))
-            prices = found.value * jnp.where(gap <= TOLERANCE, 1.0, jnp.nan)
-        money, consumers = welfare.money(before), experiment.consumers
-        earlier = consumers.surplus(before, money.utility, setting.groups)
-        markets = {f"{name}_before": value for name, value in earlier.items()} | money_checks(before, money)
-        markets["uneven"] = (money.uneven | welfare.departs(after, money.utility)).astype(float)
-        markets |= consumers.surplus(after, money.utility, setting.groups, prices) | {"gap": gap}
-        return Blocks(
-            {"price": prices, "share": after.shares(prices), "cost": setting.costs(prices)}, None, markets
-        )
-
-    return experiment.map(one, values, inverted, margins)
-
-
-def second_order(
-    experiment: Experiment, values: Array, inverted: Outputs, margins: Outputs, solved: Outputs
-) -> Outputs:
-    """Whether each market's prices (markets,) are a local maximum for every firm."""
-
-    def one(setting: _Setting) -> Blocks:
-        assert setting.prices is not None
-        pricing = setting.pricing
-        found = conduct.is_maximum(setting.after, setting.prices, setting.taxed, pricing.free, pricing.kept)
-        return Blocks(markets={"maximum": found.astype(float)})
-
-    return experiment.map(one, values, inverted, margins, solved["price"])
+    """Prices, shares and costs (rows,), and surplus (markets,); NaN if unsolved, or `excluded` (markets,)."""
+    over, plan = experiment.at(values, inverted, margins), experiment.demand.economy.plan
+    prices, gone, valid = found["price"].real, found["gone"].real > 0, np.ones(len(found["price"]))
+    failed = excluded | (found["status"].real != Status.SOLVED)
+    for own in plan.by_class(Blocks(rows=valid, markets=failed)):
+        own.rows[own.markets] = np.nan
+    if np.iscomplexobj(values) and margins is not None and experiment.pricing.free.any():
+        prices = over(Partial(_moving), (prices, valid), gone, passes=QUICK_ITERATIONS / 2)["price"]
+    return over(Partial(_outcome, experiment.consumers), (prices, valid), gone, passes=5)

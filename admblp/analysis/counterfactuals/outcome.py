@@ -72,7 +72,7 @@ class Counterfactual(Summarised):
 
     @property
     def converged(self) -> bool:
-        """Whether the first-order conditions hold in every market."""
+        """Whether an equilibrium was found in every market."""
         return not self.failed
 
     def _column(self, name: str) -> pd.Series:

@@ -14,7 +14,7 @@ from admblp.analysis.arguments import Rows, unused
 from admblp.analysis.baseline import Baseline, pad
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
 from admblp.analysis.counterfactuals.assortment import Extended, change, extend, fixed_columns, own_column
-from admblp.analysis.counterfactuals.equilibria import Costing, Experiment, Pricing
+from admblp.analysis.counterfactuals.experiment import Costing, Experiment, Pricing
 from admblp.analysis.counterfactuals.shifts import beyond_effects, differences, read_shift
 from admblp.analysis.counterfactuals.unused import repeated_products, unused_changes, unused_columns
 from admblp.analysis.pricing import margins, profit_notes

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -13,40 +11,31 @@ from admblp.analysis.baseline import Baseline
 from admblp.analysis.characteristics import carry_effects
 from admblp.design.checks import column, places
 from admblp.design.design import Design
-from admblp.design.effects import Effects, effect_codes
+from admblp.design.effects import effect_codes
 from admblp.design.formulas.formula import Formula
 from admblp.design.layout import Axis
 from admblp.errors import DataError
+from admblp.runtime.arrays.in_numpy import STEP
 from admblp.runtime.trees import Codes, Floats
 
 
 class Borrowed(NamedTuple):
     """The fixed effects that added products take from the observed rows of their groups."""
 
-    x: Array  # (observed rows, L) with no effects absorbed
-    slots: Array  # (L,)
-    effects: Effects
-    codes: tuple[Array, ...]  # (rows,) for each effect; the padding's group where none is borrowed
+    x: Floats  # (N, L) with no effects absorbed
+    slots: Codes  # (L,)
+    groups: list[Codes]  # (N + A,) for each effect, over the observed rows and then the borrowing ones
+    observed: Axis
+    new: Axis
 
-    def __call__(self, values: Array, outcome: Array) -> Array:
+    def __call__(self, values: Any, outcome: Any) -> Any:
         """(rows,) given the equation's left side (observed rows,)."""
-        groups = self.effects.groups
-
-        def sums(rows: Array) -> list[Array]:
-            return [jax.ops.segment_sum(rows, codes, len(shares)) * (shares > 0) for codes, shares in groups]
-
-        def means(parts: list[Array]) -> list[Array]:
-            return [part * shares for part, (_, shares) in zip(parts, groups, strict=True)]
-
-        def spread(parts: list[Array], codes: Any) -> Any:
-            return sum(part.at[-1].set(0.0)[own] for part, own in zip(parts, codes, strict=True))
-
-        observed = [codes for codes, _ in groups]
-        right = sums(jnp.where(groups[0][1][observed[0]] > 0, outcome - self.x @ values[self.slots], 0.0))
-        found = jax.scipy.sparse.linalg.cg(
-            lambda parts: sums(spread(parts, observed)), right, tol=1e-12, M=means
-        )
-        return spread(found[0], self.codes)
+        rest = self.observed.unpad(outcome) - self.x @ values[self.slots]
+        parts = np.column_stack([rest.real, rest.imag / STEP]) if np.iscomplexobj(rest) else rest[:, None]
+        if not np.isfinite(parts).all():
+            return self.new.pad(np.full(len(self.new.positions), np.nan))
+        carried = carry_effects(self.groups, parts)[0]
+        return self.new.pad(carried @ [1, STEP * 1j] if np.iscomplexobj(rest) else carried[:, 0])
 
 
 class Shift(NamedTuple):
@@ -56,6 +45,10 @@ class Shift(NamedTuple):
     slots: Array  # (L,)
     offset: Array  # (rows,)
     borrowed: Borrowed | None
+
+    @property
+    def uses(self) -> Any:
+        return self.slots if self.borrowed is None else self.borrowed.slots
 
     def __call__(self, values: Array, outcome: Array) -> Array:
         """(rows,) given the parameters (K,) and the left side as observed (observed rows,)."""
@@ -110,13 +103,8 @@ def read_shift(
         groups = _groups(
             absorb, after, len(before), new, "mean_utility" if side == "demand" else "marginal_cost"
         )
-        arrays: Any = (
-            design.layout.rows.pad(formula.values(before)),
-            slots,
-            design.equations[side == "supply"].effects,
-            tuple(rows.pad(codes) for codes in _aligned(getattr(design, side).effects, groups, new)),
-        )
-        borrowed = Borrowed(*arrays)
+        own = Axis(rows.positions[new], rows.size)
+        borrowed = Borrowed(formula.values(before), slots, groups, design.layout.rows, own)
     parts: Any = (rows.pad(x[:, moving]), slots[moving], rows.pad(offset))
     return Shift(parts[0], parts[1], parts[2], borrowed)
 
@@ -134,14 +122,3 @@ def _groups(
             f"column '{remedy}'."
         )
     return groups
-
-
-def _aligned(effects: list[Codes], groups: list[Codes], new: NDArray[np.bool_]) -> list[Codes]:
-    """For each effect, the design's own code of the `new` rows (N + A,), and the padding's elsewhere."""
-    aligned = []
-    for own, codes in zip(effects, groups, strict=True):
-        translation, full = np.zeros(codes.max() + 1, dtype=int), np.full(len(new), own.max() + 1)
-        translation[codes[: len(own)]] = own
-        full[new] = translation[codes[len(own) :]]
-        aligned.append(full)
-    return aligned

@@ -11,6 +11,7 @@ from admblp.analysis.counterfactuals.outcome import Counterfactual
 from admblp.analysis.quantities import Outputs, Quantity
 from admblp.display.cautions import Caution, warn
 from admblp.gmm.estimates import normal_table
+from admblp.runtime.kernels import repeated
 from admblp.runtime.trees import Floats
 
 
@@ -30,12 +31,17 @@ def standard_errors(quantity: Quantity, values: Floats, covariance: Floats) -> O
     """The delta method for each array shown, a direction at a time so that no Jacobian is held."""
     estimates = quantity.view(quantity.at(values))
     variances = {name: 0 * estimate for name, estimate in estimates.items()}
-    for direction in np.ascontiguousarray(covariance_root(covariance).T):
-        for name, slope in quantity.view(quantity.slope(values, direction, {})).items():
-            variances[name] += slope**2
-    for direction in np.eye(len(values))[np.isnan(np.diag(covariance))]:
-        for name, slope in quantity.view(quantity.slope(values, direction, {})).items():
-            variances[name] += np.where(slope != 0, np.nan, 0.0)
+    # Only the parameters that matter here, so that other regressors cost nothing.
+    used = quantity.parameters
+    axes, covariance = np.eye(len(values))[used], covariance[np.ix_(used, used)]
+    # A derivative in NumPy costs about three values.
+    with repeated(3 * len(used)):
+        for direction in covariance_root(covariance).T @ axes:
+            for name, slope in quantity.view(quantity.slope(values, direction, {})).items():
+                variances[name] += slope**2
+        for direction in axes[np.isnan(np.diag(covariance))]:
+            for name, slope in quantity.view(quantity.slope(values, direction, {})).items():
+                variances[name] += np.where(slope != 0, np.nan, 0.0)
     if lost := sum(np.sum(np.isnan(variances[name]) & np.isfinite(estimates[name])) for name in variances):
         warn(
             [

@@ -15,7 +15,8 @@ from admblp.analysis.quantities import Outputs, Quantity, Shown
 from admblp.analysis.questions import Question, Questions
 from admblp.errors import ModelError
 from admblp.gmm.labels import ByLabel
-from admblp.runtime.compiling import trace
+from admblp.runtime.compiling import compiled, trace
+from admblp.runtime.trees import Floats
 
 SHORT_NAMES = {"prices": "price", "shares": "share", "costs": "cost", "profits": "profit"}
 
@@ -62,6 +63,26 @@ class At(Analysis):
             name: tables["products"][own] for name, own in SHORT_NAMES.items() if own in tables["products"]
         }
         return SimpleNamespace(**tables, **short, consumer_surplus=tables["markets"]["surplus"])
+
+
+class _Derived(Quantity):
+    """A user's JAX function, which is compiled whole."""
+
+    def _value(self, values: Floats, inputs: list[Outputs]) -> Outputs:
+        return jax.device_get(_value(self.function, values, inputs))
+
+    def _slope(self, point: tuple, change: tuple) -> Outputs:
+        return jax.device_get(_slope(self.function, point, change))
+
+
+@compiled
+def _value(function: Callable[..., Outputs], values: Floats, inputs: list[Outputs]) -> Outputs:
+    return function(values, *inputs)
+
+
+@compiled
+def _slope(function: Callable[..., Outputs], point: tuple, change: tuple) -> Outputs:
+    return jax.jvp(lambda values, inputs: function(values, *inputs), point, change)[1]
 
 
 def _flatten(result: Any) -> tuple[Any, list[str]]:
@@ -114,4 +135,5 @@ def derived(base: Baseline, function: Callable[[At], Any]) -> Quantity:
             "NumPy, pandas or float(), and with jnp.where rather than `if` or masks that depend on the "
             "parameters."
         ) from error
-    return Quantity(traced, tuple(asked), {"value": Shown("value", slice(None), (pd.Index(labels),))})
+    shown = {"value": Shown("value", slice(None), (pd.Index(labels),))}
+    return _Derived(traced, tuple(asked), shown, uses=range(len(base.values)))

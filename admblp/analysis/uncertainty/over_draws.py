@@ -20,6 +20,7 @@ from admblp.display.cautions import Caution, warn
 from admblp.errors import ModelError, listing
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.labels import find_label
+from admblp.runtime.kernels import repeated
 from admblp.runtime.progress import Progress
 from admblp.runtime.trees import Floats
 
@@ -89,7 +90,8 @@ class Draws(Analysis):
                 np.flatnonzero(valid), np.ascontiguousarray(self.draws[valid], dtype=float), strict=True
             ):
                 progress.update(f"Draw {position + 1:,} of {total:,}")
-                arrays = quantity.view(quantity.at(values))
+                with repeated(total):
+                    arrays = quantity.view(quantity.at(values))
                 if all(np.isfinite(arrays[name][mask]).all() for name, mask in known.items()):
                     if len(remarks := quantity.remarks(values)) > len(usual):
                         odd, example = (

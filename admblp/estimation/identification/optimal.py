@@ -24,10 +24,11 @@ from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, ModelError, listing
 from admblp.estimation.starts import plain_guess
 from admblp.estimation.system import LOWEST_LOG_COST
-from admblp.model.conduct import equilibrium, markups
+from admblp.model.conduct import markups
 from admblp.model.economy import Economy
 from admblp.model.inversion import Inversion
 from admblp.model.market import Market, Params
+from admblp.model.prices import equilibrium
 from admblp.results.fit import Fit
 from admblp.runtime.blocks import Blocks
 from admblp.runtime.compiling import compiled
