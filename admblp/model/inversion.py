@@ -104,10 +104,11 @@ class _Descent(NamedTuple):
 def _newton(target: _Target, start: FixedPoint, tolerance: float, max_iterations: int) -> FixedPoint:
     """The safeguard: damped Newton steps, with probabilities recomputed from utilities at each one.
 
-    δ minimises a convex potential, which decides whether a step stands. Under heavy damping the
-    step becomes a multiple of the contraction of Berry, Levinsohn and Pakes (1995).
+    δ minimises a convex potential, which decides whether a step stands. A step that would not descend
+    gives way to the contraction of Berry, Levinsohn and Pakes (1995).
     """
-    shortest = 1.0 if target.nests is None else xp.min(target.nests.scale)
+    scale = xp.ones_like(start.value) if target.nests is None else target.nests.scale
+    shortest = xp.min(scale)
 
     def unfinished(state: _Descent) -> Array:
         size = xp.minimum(xp.max(xp.abs(state.delta)), LARGEST)
@@ -115,7 +116,8 @@ def _newton(target: _Target, start: FixedPoint, tolerance: float, max_iterations
 
     def advance(state: _Descent) -> _Descent:
         choice = target.choice(state.point)
-        gap = target.gap(choice.inside @ target.weights)
+        shares = choice.inside @ target.weights
+        gap = target.gap(shares)
         error = xp.max(xp.where(xp.isnan(gap), xp.inf, xp.abs(gap)))
         surplus = choice.value @ target.weights
         potential = surplus - target.shares @ state.point
@@ -124,7 +126,10 @@ def _newton(target: _Target, start: FixedPoint, tolerance: float, max_iterations
         better = (potential < state.potential - noise) | level
         damping = xp.where(better, state.damping / 4, xp.minimum(state.damping * 4, 1.0))
         delta = xp.where(better, state.point, state.delta)
-        step = xp.where(better, _solve(choice, target.weights, gap, damping), state.step / 4)
+        # Newton's step in log shares can climb the potential when ρ is near one. The contraction's cannot.
+        step, plain = _solve(choice, target.weights, gap, damping), scale * gap
+        step = xp.where((target.shares - shares) @ (step - plain / 10) > 0, step, plain)
+        step = xp.where(better, step, state.step / 4)
         # A step that has shrunk to nothing, or a δ that has run off, will not recover.
         hopeful = (
             xp.isfinite(step).all()

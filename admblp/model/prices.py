@@ -41,6 +41,8 @@ class Search:
         unit = xp.stop_gradient(xp.max(xp.where(market.mask, xp.abs(start), 0.0)))
         self.unit = xp.where(unit > 0, unit, 1.0)
         self.first = xp.stop_gradient(start / self.unit)
+        levels = xp.abs((costs(start) if callable(costs) else costs) / kept) / self.unit
+        self.ceiling = RUNAWAY * xp.stop_gradient(xp.maximum(xp.max(xp.where(self.moves, levels, 0.0)), 1.0))
 
     def gap(self, relative: Array) -> Array:
         """(J,) what a step takes off these relative prices (J,)."""
@@ -56,12 +58,11 @@ class Search:
 
     def sane(self, relative: Array) -> Array:
         """() whether no price (J,) is undefined or has run away."""
-        costs = self.conditions.costs
-        costs = xp.abs((costs(self.start) if callable(costs) else costs) / self.conditions.kept) / self.unit
-        return xp.all(
-            ~self.moves
-            | (xp.abs(relative) < RUNAWAY * xp.maximum(xp.max(xp.where(self.moves, costs, 0.0)), 1.0))
-        )
+        return xp.all(~self.moves | (xp.abs(relative) < self.ceiling))
+
+    def negative(self, relative: Array) -> Array:
+        """() whether a price (J,) that started above zero no longer is."""
+        return xp.any(self.moves & (relative <= 0) & (self.first > 0))
 
     def approach(self, max_iterations: int | Array) -> FixedPoint:
         """Relative prices (J,) near a fixed point, by plain steps, or the last ones tried.
@@ -76,11 +77,10 @@ class Search:
             return moved, xp.sqrt(xp.sum((moved - state[0]) ** 2)), state[2] + 1
 
         def unfinished(state: tuple[Array, Array, Array]) -> Array:
-            return (state[1] > NEAR) & (state[1] < RUNAWAY**3) & (state[2] < max_iterations)
+            sound = self.sane(state[0]) & ~self.negative(state[0])
+            return sound & (state[1] > NEAR) & (state[2] < max_iterations)
 
-        point, size, count = xp.while_loop(
-            unfinished, advance, (self.first, xp.array(RUNAWAY**2), xp.array(0))
-        )
+        point, size, count = xp.while_loop(unfinished, advance, (self.first, xp.array(xp.inf), xp.array(0)))
         return FixedPoint(point, size <= NEAR, count)
 
     def follow(self, max_iterations: int | Array) -> FixedPoint:

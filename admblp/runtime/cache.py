@@ -1,8 +1,8 @@
 """Compiled programs kept on disk between processes.
 
 This is apart from JAX's own cache, which is neither written atomically nor repaired, and whose settings are
-the user's. An entry is found by the program's whole text, so it cannot be stale. Any trouble with the folder or
-with an entry costs a compilation and nothing else.
+the user's. An entry is found by the program's whole text, so it cannot be stale. Any trouble with the folder
+or with an entry costs a compilation and nothing else.
 """
 
 import hashlib

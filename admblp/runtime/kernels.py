@@ -66,8 +66,11 @@ def run(
     chosen = plan.by_class(Blocks(markets=np.ones(plan.markets, bool) if only is None else only[0]))
     members = [np.flatnonzero(own.markets) for own in chosen]
     sizes = list(zip(plan.classes, members, strict=True))
-    work = passes * sum(len(own) * size.products * (size.agents + PRODUCT_COST) for size, own in sizes)
-    work = work * _repeats.get() + NUMPY_OVERHEAD * passes * (_repeats.get() - 1)
+    cells, repeats = (
+        sum(len(own) * size.products * (size.agents + PRODUCT_COST) for size, own in sizes),
+        _repeats.get(),
+    )
+    work = passes * (cells * repeats + NUMPY_OVERHEAD * (repeats - 1))
     inputs, common = jax.tree.map(np.asarray, (inputs, common))
     jobs = []
     for k, ((size, own), blocks) in enumerate(zip(sizes, plan.by_class(inputs), strict=True)):

@@ -46,10 +46,11 @@ def _verdict(search: Search, near: FixedPoint, limit: Array) -> Blocks:
     # NaN is made explicit because a maximum may skip it.
     gap = xp.max(xp.where(search.moves, xp.where(xp.isnan(gaps), xp.inf, gaps), 0.0))
     status = xp.where(gap <= TOLERANCE, Status.SOLVED.value, Status.UNSETTLED.value)
-    status = xp.where(
-        (search.moves & (prices <= 0) & (search.start > 0)).any(), Status.NEGATIVE.value, status
-    )
+    status = xp.where(search.negative(relative), Status.NEGATIVE.value, status)
     status = xp.where(search.sane(relative), status, Status.RAN_AWAY.value)
+    if not search.faint:
+        # A share may have underflowed, which the slower searches prevent.
+        status = xp.where(xp.isnan(relative).any(), Status.UNSETTLED.value, status)
     gone = market.mask & (market.shares(prices) < UNDERFLOW) & (status == Status.SOLVED.value)
     return Blocks({"price": prices, "gone": gone}, None, {"gap": gap, "status": status})
 
