@@ -39,7 +39,7 @@ def _converged(fit: Any) -> float:
     return fit.objective
 
 
-def _pyblp() -> Any:
+def quiet_pyblp() -> Any:
     import pyblp
 
     pyblp.options.verbose, pyblp.options.weights_tol = False, np.inf
@@ -50,11 +50,11 @@ def nevo_ours(device: str | None = None) -> Run:
     import admblp
 
     problem = nevo_problem(compute=admblp.Compute(device))
-    return lambda: _converged(problem.fit("1s"))
+    return lambda: _converged(problem.fit("1s", starts=1))
 
 
 def nevo_theirs(search: bool = True) -> Run:
-    pyblp = _pyblp()
+    pyblp = quiet_pyblp()
     products, agents = map(pd.read_csv, (pyblp.data.NEVO_PRODUCTS_LOCATION, pyblp.data.NEVO_AGENTS_LOCATION))
     formulations = (
         pyblp.Formulation("0 + prices", absorb="C(product_ids)"),
@@ -83,7 +83,7 @@ def markets_ours(device: str | None = None) -> Run:
 
 
 def markets_theirs(search: bool = True) -> Run:
-    pyblp = _pyblp()
+    pyblp = quiet_pyblp()
     products, agents = markets.scanner([25] * 1000)
     agents = products[["market_ids"]].drop_duplicates().merge(agents, how="cross")
     formulations = (
@@ -103,7 +103,7 @@ def autos_ours(device: str | None = None) -> Run:
 
 
 def autos_theirs(search: bool = True) -> Run:
-    pyblp = _pyblp()
+    pyblp = quiet_pyblp()
     products, agents = map(pd.read_csv, (pyblp.data.BLP_PRODUCTS_LOCATION, pyblp.data.BLP_AGENTS_LOCATION))
     formulations = tuple(map(pyblp.Formulation, (AUTO_TERMS, AUTO_TERMS + " + prices", AUTO_COSTS)))
     problem = pyblp.Problem(

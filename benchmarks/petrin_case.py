@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.cases import Run, _converged, _pyblp, _search
+from benchmarks.cases import Run, _converged, _search, quiet_pyblp
 
 LINEAR = "1 + hpwt + space + air + mpd + fwd + mi + sw + su + pv + pgnp + trend + trend2"
 COSTS = "1 + log(hpwt) + log(wt) + log(mpg) + air + fwd + trend * (jp + eu) + log(q)"
@@ -78,7 +78,7 @@ def petrin_ours(device: str | None = None) -> Run:
 
 
 def petrin_theirs(search: bool = True) -> Run:
-    pyblp = _pyblp()
+    pyblp = quiet_pyblp()
     files = (pyblp.data.PETRIN_PRODUCTS_LOCATION, pyblp.data.PETRIN_AGENTS_LOCATION)
     products, agents = map(pd.read_csv, files)
     terms, traits = [*SIGMA, "I(-prices)", *BODIES], [*INCOMES, FAMILY]

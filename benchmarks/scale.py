@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import markets
+from benchmarks import markets, panels
 from benchmarks.timing import ROOT, apart, environment, seconds
 
 
@@ -57,14 +57,52 @@ def iteration() -> tuple[float, float]:
 def large(count: int) -> dict[str, float]:
     """A two-step fit with two-way fixed effects: its seconds, and the whole process's peak gigabytes."""
     problem = _problem([20] * count, absorb="product_ids + market_ids")
-    first, fit = seconds(lambda: problem.fit("2s"))
+    first, fit = seconds(lambda: problem.fit("2s", starts=1))
     if not fit.converged or fit.se.isna().any():
         raise RuntimeError(fit.summary())
-    peak = (
+    peak = _gigabytes()
+    del fit
+    return {"first": first, "compiled": seconds(lambda: problem.fit("2s", starts=1))[0], "gigabytes": peak}
+
+
+def _gigabytes() -> float:
+    return (
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     )
-    del fit
-    return {"first": first, "compiled": seconds(lambda: problem.fit("2s"))[0], "gigabytes": peak}
+
+
+def large_merger(count: int) -> dict[str, float]:
+    """The first fit and the first merger of a process, with five firms, and its peak gigabytes."""
+    import admblp
+
+    products, agents = markets.scanner([20] * count)
+    products["firm_ids"] = products["product_ids"] % 5
+    problem = admblp.Problem(products, agents=agents, absorb="product_ids + market_ids", **markets.MODEL)
+    first, fit = seconds(lambda: problem.fit("2s", starts=1))
+    time, merger = seconds(lambda: fit.counterfactual(firm_ids={1: 0}))
+    return {"fit": first, "merger": time, "failed": len(merger.failed), "gigabytes": _gigabytes()}
+
+
+def juice_merger(lognormal: bool) -> dict[str, float]:
+    """The first merger of a process, with standard errors, in all of the juice panel's markets."""
+    import admblp
+
+    model: dict[str, Any] = {"linear": "prices + deal + promoted"}
+    if lognormal:
+        model = {
+            "linear": "deal + promoted",
+            "random": "I(-prices)",
+            "distributions": {"I(-prices)": "lognormal"},
+        }
+    problem = admblp.Problem(panels.juice(), absorb="store:product_ids + week", **model)
+    first, fit = seconds(lambda: problem.fit(starts=1))
+    time, merger = seconds(lambda: fit.counterfactual(firm_ids={3: 1}, se=True))
+    return {
+        "fit": first,
+        "merger": time,
+        "failed": len(merger.failed),
+        "change": merger.effects["mean_price_change"],
+    }
 
 
 def evaluation(sizes: list[int]) -> float:
@@ -124,7 +162,7 @@ def uneven() -> None:
 
 def process() -> None:
     theirs = _process("nevo_theirs()()", threads=1)
-    code = "nevo_problem().fit('1s').summary()"
+    code = "nevo_problem().fit('1s', starts=1).summary()"
     cold = sorted(_process(code) for _ in range(3))[1]
     with tempfile.TemporaryDirectory() as cache:
         warm = sorted([_process(code, cache=cache) for _ in range(4)][1:])[1]
@@ -134,7 +172,16 @@ def process() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (kernel, cores, growth, uneven, process)}
+def mergers() -> None:
+    for lognormal in (False, True) if panels.available() else ():
+        print(
+            f"Juice, {'lognormal price taste' if lognormal else 'logit'}:",
+            apart("benchmarks.scale:juice_merger", lognormal),
+        )
+    print("86,562 markets:", apart("benchmarks.scale:large_merger", 86562), flush=True)
+
+
+PARTS = {part.__name__: part for part in (kernel, cores, growth, uneven, process, mergers)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -6,6 +6,8 @@ Petrin's model takes PyBLP a quarter of an hour, so it runs only when named.
 import argparse
 import importlib
 import os
+import sys
+from collections.abc import Sequence
 from typing import Any
 
 from benchmarks import cases, models
@@ -42,19 +44,23 @@ def starts() -> dict[str, float]:
     return {"seconds": time, "objective": float(best["objective"]), "reached": int(best["starts"])}
 
 
-def compare(name: str, device: str | None = None) -> dict[str, Any]:
+def compare(
+    name: str, device: str | None = None, pythons: Sequence[str] = (sys.executable,)
+) -> dict[str, Any]:
     """Time one case in both libraries, PyBLP with the BLAS threads that evaluate its objective soonest."""
-    mine = apart("benchmarks.speed:ours", name, device)
     counts = sorted({1, os.cpu_count() or 1})
     threads = min(counts, key=lambda count: apart("benchmarks.speed:theirs", name, False, threads=count)[0])
     time, objective = apart("benchmarks.speed:theirs", name, True, threads=threads)
-    same = abs(mine["objective"] - objective) <= 1e-4 * objective
-    print(
-        f"{TITLES[name]}: PyBLP {time:.1f} s (BLAS threads: {threads}); first call {mine['first']:.2f} s "
-        f"({time / mine['first']:.1f}×); compiled {mine['compiled']:.3f} s ({time / mine['compiled']:.0f}×); "
-        f"objectives {objective:.7g} and {mine['objective']:.7g}{'' if same else ' DIFFER'}",
-        flush=True,
-    )
+    for python in reversed(pythons):
+        mine = apart("benchmarks.speed:ours", name, device, python=python)
+        same = abs(mine["objective"] - objective) <= 1e-4 * objective
+        print(
+            f"{TITLES[name]}, JAX {apart('benchmarks.timing:jax_version', python=python)}: PyBLP {time:.1f} "
+            f"s (BLAS threads: {threads}); first call {mine['first']:.2f} s ({time / mine['first']:.1f}×); "
+            f"compiled {mine['compiled']:.3f} s ({time / mine['compiled']:.0f}×); objectives "
+            f"{objective:.7g} and {mine['objective']:.7g}{'' if same else ' DIFFER'}",
+            flush=True,
+        )
     if name == "nevo":
         many = apart("benchmarks.speed:starts")
         print(
@@ -68,8 +74,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=USUAL, help=f"any of {', '.join(TITLES)}")
     parser.add_argument("--device", choices=["cpu", "gpu"])
+    parser.add_argument(
+        "--python", action="append", default=[sys.executable], help="also time admblp in this one"
+    )
     arguments = parser.parse_args()
-    results = [compare(name, arguments.device) for name in arguments.cases]
+    results = [compare(name, arguments.device, arguments.python) for name in arguments.cases]
     raise SystemExit(
         0 if all(result["same"] for result in results) else "The libraries reached different optima."
     )

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,24 @@ def environment(threads: int | None = None, cache: str | None = None) -> dict[st
     dropped = (*_THREADS, "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
     kept = {name: value for name, value in os.environ.items() if name not in dropped}
     kept |= dict.fromkeys(_THREADS, str(threads)) if threads else {}
-    return kept | ({"JAX_COMPILATION_CACHE_DIR": cache} if cache else {})
+    return kept | {"ADMBLP_CACHE": cache or "off"}
 
 
-def apart(target: str, *arguments: Any, threads: int | None = None, cores: int | None = None) -> Any:
+def apart(
+    target: str,
+    *arguments: Any,
+    threads: int | None = None,
+    cores: int | None = None,
+    python: str = sys.executable,
+) -> Any:
     """Call `module:function` in a new process, on so many cores, and return its result."""
-    command = [sys.executable, "-m", "benchmarks.timing", target, json.dumps([arguments, cores])]
+    command = [python, "-m", "benchmarks.timing", target, json.dumps([arguments, cores])]
     done = subprocess.run(command, env=environment(threads), cwd=ROOT, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def jax_version() -> str:
+    return version("jax")
 
 
 def seconds(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

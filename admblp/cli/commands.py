@@ -45,7 +45,6 @@ def _before(
     ] = False,
 ) -> None:
     """Estimate demand for differentiated products, and simulate mergers and other changes."""
-    machine.keep_compilations()
 
 
 def _firms(merge: list[str]) -> list[list[str]]:

@@ -1,34 +1,14 @@
-"""The machine that a command runs on: its devices, and the cache of compiled programs."""
+"""The machine that a command runs on: its devices, and where it keeps compiled programs."""
 
 import os
-import tempfile
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
-import platformdirs
 
+from admblp.runtime import cache
 from admblp.runtime.devices import Compute
-
-
-def keep_compilations() -> None:
-    """Keep compiled programs in the user's cache folder, unless JAX has been given another."""
-    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if folder == "":
-        return
-    if folder is None:
-        try:
-            folder = platformdirs.user_cache_path("admblp", appauthor=False) / "jax"
-            # Whoever can write compiled programs here can run code, so it is the user's alone.
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    # Many quick compilations add up to much of a small fit.
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def choose_compute(options: Mapping[str, Any]) -> Compute:
@@ -62,7 +42,7 @@ def describe_devices(compute: Compute) -> dict[str, Any]:
         "platform": compute.platform or jax.default_backend(),
         "float64": all(device["float64"] for device in devices),
         "devices": devices,
-        "cache": jax.config.jax_compilation_cache_dir or None,  # type: ignore[attr-defined]
+        "cache": str(cache.folder() or jax.config.jax_compilation_cache_dir or "") or None,  # type: ignore[attr-defined]
     }
 
 

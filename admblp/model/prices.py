@@ -24,7 +24,8 @@ FAINT = 200.0
 class Search:
     """The ζ-markup iteration, in prices relative to the highest at the `start` (J,), so in any currency.
 
-    Prices that are not `free` (J,) stay at their start. With `faint`, shares are kept from underflowing.
+    Prices that are not `free` (J,) stay at their start. The others begin there, or at `first` (J,).
+    With `faint`, shares are kept from underflowing.
     """
 
     def __init__(
@@ -35,12 +36,15 @@ class Search:
         free: Array | None,
         kept: Array | float,
         faint: bool = False,
+        first: Array | None = None,
     ) -> None:
         self.moves = market.mask if free is None else market.mask & free
         self.start, self.conditions, self.faint = start, Conditions(market, costs, kept), faint
         unit = xp.stop_gradient(xp.max(xp.where(market.mask, xp.abs(start), 0.0)))
         self.unit = xp.where(unit > 0, unit, 1.0)
-        self.first = xp.stop_gradient(start / self.unit)
+        self.first = xp.stop_gradient(
+            (start if first is None else xp.where(self.moves, first, start)) / self.unit
+        )
         levels = xp.abs((costs(start) if callable(costs) else costs) / kept) / self.unit
         self.ceiling = RUNAWAY * xp.stop_gradient(xp.maximum(xp.max(xp.where(self.moves, levels, 0.0)), 1.0))
 
@@ -62,7 +66,7 @@ class Search:
 
     def negative(self, relative: Array) -> Array:
         """() whether a price (J,) that started above zero no longer is."""
-        return xp.any(self.moves & (relative <= 0) & (self.first > 0))
+        return xp.any(self.moves & (relative <= 0) & (self.start > 0))
 
     def approach(self, max_iterations: int | Array) -> FixedPoint:
         """Relative prices (J,) near a fixed point, by plain steps, or the last ones tried.

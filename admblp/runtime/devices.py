@@ -58,6 +58,8 @@ class Compute:
     def __post_init__(self) -> None:
         if self.platform is not None:
             require_choice("platform", self.platform, ["cpu", "gpu"])
+        if self.memory is not None and not (isinstance(self.memory, numbers.Real) and self.memory > 0):
+            raise ModelError(f"Compute's memory must be a positive number of gigabytes, not {self.memory!r}.")
         for name in ("devices", "chunk"):
             if (value := getattr(self, name)) is not None and not (
                 isinstance(value, numbers.Integral) and int(value) > 0

@@ -173,14 +173,13 @@ def test_an_unforeseen_failure_is_one_message(monkeypatch):
 
 
 def test_output_survives_a_legacy_code_page(monkeypatch):
-    monkeypatch.setattr("admblp.cli.machine.keep_compilations", lambda: None)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     with pytest.raises(SystemExit, match="0"):
         admblp.cli.main(["show", str(FOLDER / "fit-v1.admblp")])
 
 
 def process(cache, *arguments):
-    env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    env = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "ADMBLP_"))}
     env |= {"XDG_CACHE_HOME": str(cache), "MPLCONFIGDIR": str(cache.parent / "matplotlib")}
     command = [sys.executable, "-m", "admblp", *map(str, arguments)]
     return subprocess.Popen(command, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
@@ -191,8 +190,9 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is 
 
 @linux
 def test_quick_compilations_are_cached_and_an_unusable_cache_is_no_error(tmp_path):
-    assert process(tmp_path / "cache", "devices").communicate()[1] == ""
-    assert list((tmp_path / "cache" / "admblp" / "jax").iterdir())
+    process(tmp_path / "cache", "fit", study(tmp_path, "")).communicate()
+    assert list((folder := tmp_path / "cache" / "admblp" / "programs").iterdir())
+    assert str(folder) in process(tmp_path / "cache", "devices").communicate()[0]
     (tmp_path / "file").touch()
     out, err = (blocked := process(tmp_path / "file", "devices")).communicate()
     assert (blocked.returncode, err) == (0, "") and "Compilation cache: none" in out

@@ -109,9 +109,11 @@ def test_a_batch_is_its_markets_one_by_one(markets, products, agents, seed):
 
 
 def test_a_compiled_merger_is_the_uncompiled_one(monkeypatch, compilations):
-    fit = admblp.Problem(TABLE, linear=LINEAR).fit()
-    plain = fit.counterfactual(firm_ids={2: 1}, se=True).intervals
+    fit, columns = admblp.Problem(TABLE, linear=LINEAR).fit(), ["estimate", "se"]
+    plain = fit.counterfactual(firm_ids={2: 1}, se=True).intervals[columns]
     monkeypatch.setattr(kernels, "WORTH_COMPILING", 0)
     with compilations() as seen:
-        assert_allclose(fit.counterfactual(firm_ids={2: 1}, se=True).intervals, plain, rtol=1e-7, atol=1e-12)
+        assert_allclose(
+            fit.counterfactual(firm_ids={2: 1}, se=True).intervals[columns], plain, rtol=1e-7, atol=1e-12
+        )
     assert seen

@@ -5,7 +5,6 @@ import io
 import json
 import warnings
 from typing import NamedTuple
-from unittest import mock
 
 from admblp.cli import main
 from tests.support.file_forms import write_text
@@ -58,7 +57,6 @@ def run(*arguments):
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
         warnings.catch_warnings(action="default"),
-        mock.patch("admblp.cli.machine.keep_compilations"),
     ):
         try:
             main([str(argument) for argument in arguments])

@@ -1,6 +1,7 @@
 """Every market's equilibrium after a change, or the reason why it has none."""
 
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,9 @@ class Status(IntEnum):
     NO_MAXIMUM = 5
 
 
-def _search(setting: Setting, faint: bool) -> Search:
+def _search(setting: Setting, faint: bool, first: Array | None = None) -> Search:
     pricing = setting.pricing
-    return Search(setting.after, setting.taxed, pricing.start, pricing.free, pricing.kept, faint)
+    return Search(setting.after, setting.taxed, pricing.start, pricing.free, pricing.kept, faint, first)
 
 
 def _verdict(search: Search, near: FixedPoint, limit: Array) -> Blocks:
@@ -55,24 +56,24 @@ def _verdict(search: Search, near: FixedPoint, limit: Array) -> Blocks:
     return Blocks({"price": prices, "gone": gone}, None, {"gap": gap, "status": status})
 
 
-def _quickly(limit: Array, setting: Setting, _: None) -> Blocks:
-    search = _search(setting, False)
+def _quickly(limit: Array, setting: Setting, first: Array) -> Blocks:
+    search = _search(setting, False, first)
     return _verdict(search, search.approach(limit), limit)
 
 
-def _in_steps(limit: Array, setting: Setting, _: None) -> Blocks:
-    search = _search(setting, True)
+def _in_steps(limit: Array, setting: Setting, first: Array) -> Blocks:
+    search = _search(setting, True, first)
     return _verdict(search, search.follow(limit), xp.minimum(limit, 4 * QUICK_ITERATIONS))
 
 
-def _patiently(limit: Array, setting: Setting, _: None) -> Blocks:
-    search = _search(setting, True)
+def _patiently(limit: Array, setting: Setting, first: Array) -> Blocks:
+    search = _search(setting, True, first)
     return _verdict(search, search.approach(limit), xp.minimum(limit, 4 * QUICK_ITERATIONS))
 
 
-def _start(setting: Setting, _: None) -> Blocks:
+def _start(setting: Setting, first: Array) -> Blocks:
     """Whether the conditions can be computed at the starting prices at all."""
-    search = _search(setting, True)
+    search = _search(setting, True, first)
     return Blocks(markets={"defined": xp.isfinite(search.gap(search.first)).all()})
 
 
@@ -99,6 +100,7 @@ def find(experiment: Experiment, values: Any, inverted: Outputs, margins: Output
             "status": nothing,
         }
     over, limit = experiment.at(values, inverted, margins), np.array(experiment.max_iterations)
+    over = partial(over, given=experiment.passed_on(values, margins))
     found = over(Partial(_quickly, np.minimum(limit, QUICK_ITERATIONS)), passes=QUICK_ITERATIONS)
     if not (failed := found["status"] != Status.SOLVED).any():
         return found

@@ -128,6 +128,18 @@ class Experiment(NamedTuple):
         """The positions of the parameters that it reads."""
         return [*self.demand.uses, *self.utility.uses, *(() if self.costing is None else self.costing.uses)]
 
+    def passed_on(self, values: Any, margins: Outputs) -> Any:
+        """(rows,) the prices that keep the observed margins, where those prices are positive.
+
+        After a large rise in cost the observed price is far below cost, and a poor place to search from.
+        """
+        assert self.costing is not None
+        added, pricing = self.before.shares <= 0, self.pricing
+        costs = self.costing.at(values, margins["cost"], self.source, added)
+        taxed = costs.level * costs.factor + costs.change + pricing.unit_tax
+        prices = (taxed + margins["markup"][self.source]) / pricing.kept
+        return xp.where(added | ~(prices > 0), pricing.start, prices)
+
     def at(self, values: Any, inverted: Outputs, margins: Outputs | None) -> Callable[..., Outputs]:
         """At these parameters (K,), what maps a `function(setting, its rows of given)` over the markets.
 
