@@ -15,7 +15,7 @@ from admblp.estimation.identification.endogeneity import doubts
 from admblp.estimation.reporting import report
 from admblp.estimation.tasks import Options, prepare, read_weights
 from admblp.estimation.unused import review_model, review_price
-from admblp.gmm.estimator import Settings, estimate, objective_of
+from admblp.gmm.estimator import Settings, estimate, objective_of, read_starts
 from admblp.gmm.functions import review_seed, settings_for
 from admblp.gmm.objectives import Objective
 from admblp.gmm.vcov import Vcov
@@ -134,7 +134,7 @@ class Problem:
         weights: Any = None,
         vcov: str | Vcov = "robust",
         moments: Sequence[Any] | None = None,
-        starts: int = 1,
+        starts: int | str | None = None,
         progress: bool | None = None,
         price: str | None = None,
         exact: bool = False,
@@ -154,7 +154,8 @@ class Problem:
                 Default: "2sls", or "start" with further moments.
             vcov: "robust", "unadjusted" or a `Vcov`. It shapes both the weights and the standard errors.
             moments: Further moments: `MicroMoment`s, `Moment`s or plain functions.
-            starts: How many starting points to try in the first step.
+            starts: How many starting points to try in the first step, or "auto" for a few that together cost
+                up to four single searches. Default: "auto", or 1 if there is a `start`.
             progress: Whether to show progress. Default: on long fits in a terminal or notebook.
             price: With supply, "search" for the linear price coefficient, or take it from the "demand"
                 side (Chia 2021, Algorithm 2). Default: "demand" for "cue", otherwise "search".
@@ -162,12 +163,13 @@ class Problem:
             seed: Seeds the dispersed starts.
             checkpoint: A file to save progress to, and to resume from if it exists.
         """
+        count = read_starts(starts, start)
         settings = Settings(
-            method, read_weights(weights, bool(moments)), optimizer, starts, seed, progress, checkpoint
+            method, read_weights(weights, bool(moments)), optimizer, count, seed, progress, checkpoint
         )
         prepared = prepare(self._design, Options(method, start, fixed, bounds, vcov, moments, price, exact))
         review_price(self._design, price)
-        review_seed(seed, starts)
+        review_seed(seed, count)
         settings = settings_for(prepared.task, settings)
         return report(self._design, prepared, settings, estimate(prepared.task, settings))
 
@@ -239,7 +241,7 @@ class Problem:
         fixed: Mapping[str, float] | None = None,
         bounds: Bounds | None = None,
         weights: Any = None,
-        starts: int = 1,
+        starts: int | str | None = None,
         exact: bool = False,
         target_accept: float = 0.8,
         max_tree_depth: int = 8,
@@ -265,7 +267,13 @@ class Problem:
 
         schedule = Schedule(chains, draws, warmup, seed, target_accept, max_tree_depth)
         settings = Settings(
-            method, read_weights(weights, bool(moments)), "auto", starts, seed, progress, checkpoint
+            method,
+            read_weights(weights, bool(moments)),
+            "auto",
+            read_starts(starts, start),
+            seed,
+            progress,
+            checkpoint,
         )
         options = Options(method, start, fixed, bounds, vcov, moments, "search", exact)
         return sample(self._design, options, settings, schedule, prior)
@@ -299,7 +307,7 @@ class Problem:
         moments: Sequence[Any] | None = None,
         start: Any = None,
         fixed: Mapping[str, float] | None = None,
-        starts: int = 1,
+        starts: int | str | None = None,
     ) -> "ChiSquared":
         """Test `{label: value}` jointly with the moment conditions, however weak its instruments are.
 
@@ -307,7 +315,12 @@ class Problem:
         """
         from admblp.estimation.identification.weak import s_test
 
-        return s_test(self._design, values, Options("cue", start, fixed, None, vcov, moments), starts)
+        return s_test(
+            self._design,
+            values,
+            Options("cue", start, fixed, None, vcov, moments),
+            read_starts(starts, start),
+        )
 
     def s_set(
         self,
@@ -318,14 +331,14 @@ class Problem:
         moments: Sequence[Any] | None = None,
         start: Any = None,
         fixed: Mapping[str, float] | None = None,
-        starts: int = 1,
+        starts: int | str | None = None,
         progress: bool | None = None,
     ) -> "ConfidenceSet":
         """The values of one parameter that `s_test` accepts: intervals, which may be unbounded or none."""
         from admblp.estimation.identification.weak import s_set
 
         options = Options("cue", start, fixed, None, vcov, moments)
-        return s_set(self._design, label, level, options, starts, progress)
+        return s_set(self._design, label, level, options, read_starts(starts, start), progress)
 
     def frac(
         self,

@@ -28,7 +28,7 @@ _GMM = {
     "fixed": NUMBERS,
     "bounds": {str: [float]},
     "weights": str,
-    "starts": int,
+    "starts": (int, str),
     "exact": bool,
     "checkpoint": str,
 }

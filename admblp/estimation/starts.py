@@ -6,6 +6,9 @@ import numpy as np
 
 from admblp.design.checks import cross
 from admblp.design.design import Design
+from admblp.gmm.objectives import Point, Surface
+from admblp.gmm.search.factor import Factor
+from admblp.gmm.search.space import Space
 from admblp.model.tastes import DISTRIBUTIONS
 from admblp.runtime.trees import Codes, Floats
 
@@ -24,6 +27,23 @@ def _sizes(matrix: Floats) -> Floats:
     """(K,) each column's standard deviation, or its level if it is constant."""
     spread, level = matrix.std(axis=0), np.abs(matrix).max(axis=0, initial=0.0)
     return np.where(spread > 1e-10 * level, spread, np.where(level > 0, level, 1.0))
+
+
+def _spreads(traits: Floats) -> Floats:
+    """(C,) each column's root mean square, unless a few agents dominate it, as the poorest do 1/income."""
+    spreads = np.sqrt(np.mean(traits**2, axis=0))
+    for k in np.flatnonzero(np.abs(traits).max(axis=0, initial=0.0) > 10 * spreads):
+        sizes = np.abs(traits[:, k])
+        usual = np.sqrt(np.mean(np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.95)) ** 2))
+        spreads[k] = min(spreads[k], 2 * usual)
+    return spreads
+
+
+def _least_sensitivity(design: Design, values: Floats) -> float:
+    """The taste for a term with these `values` (N,) at which most logit markups are half of price at most."""
+    prices = design.table["prices"].to_numpy(dtype=float)
+    slope = abs(np.cov(values, prices)[0, 1]) / (prices.var() or np.inf) or 1.0
+    return 2 / slope / (np.quantile(np.abs(prices), 0.25) or np.inf)
 
 
 def dependent_variable(
@@ -52,7 +72,8 @@ def plain_guess(design: Design) -> Guess:
     """Tastes that each move utility by about a half, around the logit's estimates."""
     model, traits = design.heterogeneity, design.population.traits
     x = model.terms.values(design.table)
-    sizes, spreads = _sizes(x), np.sqrt(np.mean(traits**2, axis=0))
+    # A term far from zero, such as a year, moves utility against the outside good by its level.
+    sizes, spreads = np.maximum(_sizes(x), np.abs(x.mean(axis=0)) / 10), _spreads(traits)
     start, scale = {}, {}
     for label, (term, trait) in zip(model.labels, model.tastes.entries, strict=True):
         located = DISTRIBUTIONS[model.tastes.distributions[term]].inverse is not None
@@ -74,7 +95,8 @@ def plain_guess(design: Design) -> Guess:
                 continue
             # Demand must start sloping down, or there are no markups.
             rising = np.cov(x[:, term], design.table["prices"].astype(float))[0, 1] > 0
-            mean = (-1 if rising else 1) * max(abs(mean), 1 / sizes[term])
+            least = _least_sensitivity(design, x[:, term]) if design.supply else 0.0
+            mean = (-1 if rising else 1) * max(abs(mean), 1 / sizes[term], least)
         start |= _centred(design, term, mean)
     for label, (term, _) in zip(model.labels, model.tastes.entries, strict=True):
         if label.startswith("mu[") and term not in alone:
@@ -99,6 +121,51 @@ def _centred(design: Design, term: int, mean: float) -> dict[str, float]:
     columns = traits[:, list(own.values())]
     if (inverse := DISTRIBUTIONS[model.tastes.distributions[term]].inverse) is not None:
         mean = inverse(abs(mean) or 1e-3)
-    loadings = np.linalg.lstsq(columns, np.ones(len(columns)), rcond=None)[0]
+    # A few extreme agents must not decide the loadings of all.
+    reach = 3 * _spreads(columns)
+    loadings = np.linalg.lstsq(np.clip(columns, -reach, reach), np.ones(len(columns)), rcond=None)[0]
     reached = np.median(columns @ loadings)
     return dict(zip(own, loadings * mean / (reached if reached > 0.1 else 1.0), strict=True))
+
+
+def factor_of(design: Design, mirrored: bool) -> Factor:
+    """Where the σs are among the searched parameters. Unless `mirrored`, their signs are taken to matter."""
+    model, people = design.heterogeneity, design.population
+    places = [(k, *entry) for k, entry in enumerate(model.tastes.entries) if entry[1] < model.dimensions]
+    markets = np.zeros(len(people.weights), dtype=int) if people.markets is None else people.markets
+
+    def means(values: Floats) -> Floats:
+        return np.bincount(markets, people.weights * values) / np.bincount(markets, people.weights)
+
+    # A flip leaves the mean of an arbitrary function unchanged only if it leaves the agents unchanged.
+    frequencies = np.cos(np.arange(people.traits.shape[1])) / _sizes(people.traits)
+    phase, asymmetry = 1 + people.traits @ frequencies, np.zeros(model.dimensions)
+    for k, nodes in enumerate(people.traits.T[: model.dimensions]):
+        changes = means(np.sin(phase) - np.sin(phase - 2 * frequencies[k] * nodes))
+        if (size := np.sqrt(np.mean(changes**2 + means(nodes) ** 2))) > 1e-10 or not mirrored:
+            asymmetry[k] = max(size, 1e-6)
+    entries, rows, columns = np.array(places, dtype=int).reshape(-1, 3).T
+    return Factor(entries, rows, columns, asymmetry)
+
+
+def with_positive_costs(design: Design, space: Space, surface: Surface, point: Point) -> Point:
+    """A point like this one, with demand made elastic enough for every marginal cost to have a logarithm."""
+    model, prices = design.heterogeneity, design.table["prices"].to_numpy(dtype=float)
+    priced = model.terms.using(design.table, design.price_columns)
+    scaled, shifted = np.isin(space.labels, [f"beta[{name}]" for name in design.priced.names]), 0 * point.x
+    for k, (term, _) in enumerate(model.tastes.entries):
+        if model.terms.names[term] in priced:
+            scaled[k], shifted[k] = (
+                model.tastes.distributions[term] == "normal",
+                model.labels[k].startswith("mu["),
+            )
+    for _ in range(5):
+        margin = np.max(design.layout.rows.unpad(point.moments.details.solved.markups) / prices)
+        if not margin > 0.9:
+            break
+        ratio = min(margin / 0.8, 2.0)
+        x = np.where(space.free, point.x * ratio**scaled + shifted * np.log(ratio), point.x)
+        if not (moved := surface(np.clip(x, space.lower, space.upper), point)).usable:
+            break
+        point = moved
+    return point

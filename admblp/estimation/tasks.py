@@ -1,7 +1,8 @@
 """From a design and a user's options to a task for `gmm`: what is searched, from where, and how weighted."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from admblp.estimation.frac.start import guess
 from admblp.estimation.further import attach
 from admblp.estimation.noise.sources import noise_of
 from admblp.estimation.protocol import Further
-from admblp.estimation.starts import RHO_BOUNDS, logit_delta
+from admblp.estimation.screening import sample_of_markets, very_large
+from admblp.estimation.starts import RHO_BOUNDS, factor_of, logit_delta, with_positive_costs
 from admblp.estimation.system import Structure, System
 from admblp.gmm.estimator import Task
 from admblp.gmm.labels import numbers_by_label
@@ -147,6 +149,20 @@ def _bounds(
     return bounds
 
 
+def _sketch(design: Design, task: Task, system: System, rho: float) -> Task | None:
+    """The first step's task on a sample of markets."""
+    if (small := sample_of_markets(design)) is None:
+        return None
+    model = replace(system, economy=small.economy, equations=small.equations, sample=_sample(small, None))
+    size = sum(len(side.instruments) for side in (small.demand, small.supply) if side)
+    return replace(
+        task,
+        model=model,
+        hint=small.layout.rows.pad(logit_delta(small, rho)),
+        baseline=_baseline(small, size),
+    )
+
+
 def prepare(design: Design, options: Options, as_given: bool = False) -> Prepared:
     """Check the options against the design, and build its moments. Nothing is compiled yet.
 
@@ -199,6 +215,9 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     space = Space.build(
         {label: start[label] for label in searched} | nudges, scale | nudges, fixed | nudges, bounds
     )
+    natural = np.array([label in design.nonlinear_labels for label in space.labels], dtype=bool)
+    # Further moments may have agents of their own, or use a σ itself.
+    space = replace(space, natural=natural, factor=factor_of(design, mirrored=not further))
     rho, supply = (
         design.rho_labels * (1 if design.spec.rho_by_nest else len(design.nest_ids)),
         design.spec.supply,
@@ -220,10 +239,12 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     settle = space.free & np.array(
         [label not in given and label in [*linear, *own] for label in space.labels], dtype=bool
     )
+    first_rho = space.start[structure.rho[0]] if rho else 0.0
+    guessed = bool(further) and not any(label in given for label in design.nonlinear_labels)
     task = Task(
         system,
         space,
-        design.layout.rows.pad(logit_delta(design, space.start[structure.rho[0]] if rho else 0.0)),
+        design.layout.rows.pad(logit_delta(design, first_rho)),
         _baseline(design, len(moment_labels)),
         moment_labels,
         hidden,
@@ -232,7 +253,15 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         noise_of(design, vcov, options.moments),
         vcov.weighting,
         design.compute.spare_threads(design.layout.plan.devices),
+        # Without tastes δ is linear in ρ.
+        convex=not (design.heterogeneity.labels or design.supply or has_rows or (further and rho)),
     )
+    if guessed and not has_rows and (space.free & natural).any():
+        task = replace(task, stage=np.array([not label.startswith("supply[") for label in moment_labels]))
+        if structure.log_costs:
+            task = replace(task, mend=partial(with_positive_costs, design, space))
+    if not further and very_large(design):
+        task = replace(task, sketch=partial(_sketch, design, task, system, first_rho))
     if has_rows:
         check_start(task, options.method)
     return Prepared(task, system, labels, [*given, *fixed], vcov, clusters)

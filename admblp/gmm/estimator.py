@@ -17,8 +17,10 @@ from admblp.errors import ModelError, require_choice
 from admblp.gmm.ballast import ballast, like_baseline
 from admblp.gmm.moments import Model, Weighting
 from admblp.gmm.objectives import Objective, Point, Surface
-from admblp.gmm.search.least_squares import TARGET, Found, distance, judge, least_squares
-from admblp.gmm.search.optima import Optimum, distinct, reachable
+from admblp.gmm.search.curvature import Curvature
+from admblp.gmm.search.exploration import explore
+from admblp.gmm.search.least_squares import ACCEPTED, TARGET, Found, distance, judge, least_squares
+from admblp.gmm.search.optima import Optimum, distinct, reachable, upright
 from admblp.gmm.search.space import Space
 from admblp.runtime.checkpoints import Checkpoint
 from admblp.runtime.devices import one_blas_thread
@@ -28,6 +30,8 @@ from admblp.runtime.trees import Floats
 METHODS = {"1s": "one-step", "2s": "two-step", "iterated": "iterated", "cue": "continuously updated"}
 MAX_UPDATES = 200
 CHECKPOINT_SECONDS = 2.0
+# The relative change in the weights at which "iterated" stops, and the distance that its searches aim for.
+SETTLED, ITERATED_TARGET = 1e-8, 1e-6
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,11 @@ class Task:
     noise: Callable[[Surface, Point], dict[str, Floats]] | None = None
     noise_in_weights: bool = True
     threads: int = 1  # how many searches from dispersed starts may run side by side
+    convex: bool = False  # whether the objective is known to have one minimum
+    # (M,) moments to fit roughly, on their own, before weights are taken at a start that is only a guess.
+    stage: NDArray[np.bool_] | None = None
+    mend: Callable[[Surface, Point], Point] | None = None  # makes the other moments computable after that
+    sketch: Callable[[], "Task | None"] | None = None  # the same on a sample of very large data
 
     def first_surface(self, method: str) -> Surface:
         """The model under the baseline weights, sharing the program that `method` will compile."""
@@ -62,18 +71,29 @@ class Settings:
     method: str = "2s"
     weights: Any = None
     optimizer: Any = "auto"
-    starts: int = 1
+    starts: Any = 1  # a number; "auto" becomes 1 and `explore`
     seed: int = 0
     progress: bool | None = None
     checkpoint: str | os.PathLike | None = None
     search: bool = True  # False evaluates the start
+    explore: bool = False  # whether to try further starts within a budget
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
         if isinstance(self.optimizer, str):
             require_choice("optimizer", self.optimizer, ["auto", "adabelief", "lbfgs"])
+        if isinstance(self.starts, str) and self.starts == "auto":
+            object.__setattr__(self, "starts", 1)
+            object.__setattr__(self, "explore", True)
         if not isinstance(self.starts, numbers.Integral) or self.starts < 1:
-            raise ModelError(f"starts is how many starting points to try, at least 1, not {self.starts!r}.")
+            raise ModelError(
+                f"starts is 'auto' or how many starting points to try, at least 1, not {self.starts!r}."
+            )
+
+
+def read_starts(starts: int | str | None, start: Any) -> Any:
+    """A user's `starts`. By default a `start` that was given is the only one."""
+    return starts if starts is not None else "auto" if start is None else 1
 
 
 @dataclass
@@ -133,6 +153,7 @@ class _Run:
         self.faults: list[Caution] = []
         self.optima: list[Optimum] = []
         self.checkpoint: Checkpoint | None = None
+        self.curvature: Curvature | None = None  # of the last step's search
         self.first = task.baseline
         if not isinstance(settings.weights, str | None):
             self.first = _given_inverse(settings.weights, len(task.baseline))
@@ -170,7 +191,12 @@ class _Run:
 
     def descend(self, point: Point, space: Space) -> Found:
         if self.settings.optimizer == "auto":
-            return least_squares(self.surface, point, space)
+            method = self.settings.method
+            # An error in a first step reaches the estimates only through the weights.
+            target = ACCEPTED / 2 if self.step == 1 and method != "1s" else TARGET
+            target = ITERATED_TARGET if method == "iterated" else target
+            curvature, self.curvature = self.curvature, None
+            return least_squares(self.surface, point, space, curvature, target)
         from admblp.gmm.search.first_order import descend
 
         return descend(self.surface, point, space, self.settings.optimizer)
@@ -178,27 +204,49 @@ class _Run:
     def minimise(self, point: Point, space: Space) -> Found:
         found = self.descend(point, space)
         end = found.point
-        if not end.usable or not (idle := space.free & ~end.slopes.residuals.any(axis=0)).any():
-            return found
-        # With symmetric nodes σ = 0 is stationary, whether or not it is a minimum.
-        nearby = self.surface(np.clip(end.x + 0.1 * space.scale * idle, space.lower, space.upper), end)
-        if not nearby.usable or not nearby.slopes.residuals[:, idle].any():
-            return found
-        other = self.descend(nearby, space)
-        return other if other.point.value < end.value - 1e-8 * end.unit**2 else found
+        if end.usable and (idle := space.free & ~end.slopes.residuals.any(axis=0)).any():
+            # A point where a derivative vanishes by symmetry is stationary, whether or not it is a minimum.
+            nearby = self.surface(np.clip(end.x + 0.1 * space.scale * idle, space.lower, space.upper), end)
+            if nearby.usable and nearby.slopes.residuals[:, idle].any():
+                other = self.descend(nearby, space)
+                found = other if other.point.value < end.value - 1e-8 * end.unit**2 else found
+        return upright(self.surface, found, space)
 
     def settled(self, point: Point) -> Found:
         if self.task.settle is None or not point.usable:
             return Found(point, 0.0 if point.usable else np.inf)
         return least_squares(self.surface, point, self.task.space.only(self.task.settle))
 
+    def staged(self, point: Point, used: NDArray[np.bool_]) -> Point:
+        """A rough fit of the moments that are `used` (M,), with next to no weight on the others."""
+        covariance = point.moments.covariance
+        inverse = np.where(np.outer(used, used), covariance, np.diag(1e12 * np.diag(covariance)))
+        if singular(inverse):
+            return point
+        self.weigh(inverse)
+        end = least_squares(self.surface, self.surface(point.x, point), self.task.space, target=1.0).point
+        self.weigh(self.first)
+        end = self.surface(end.x, end)
+        return end if self.task.mend is None else self.task.mend(self.surface, end)
+
     def search(self, point: Point) -> Found:
+        task, space, count = self.task, self.task.space, self.settings.starts
         if not self.settings.search:
             return self.settled(point)
-        if self.step > 1 or self.settings.starts == 1:
-            return self.minimise(point, self.task.space)
-        space, rng = self.task.space, np.random.default_rng(self.settings.seed)
-        starts = [point.x, *(space.dispersed(point.x, rng) for _ in range(self.settings.starts - 1))]
+        if self.step == 1 and self.settings.explore and not task.convex and space.free.any():
+            found, sketch = self.minimise(point, space), None
+            if task.sketch is not None and self.settings.weights is None and (small := task.sketch()):
+                sketch = small.first_surface("1s")
+            # Three times what a single search costs, of which any later step is two evaluations at least.
+            budget = 3 * (self.evaluations + 2 * (self.settings.method != "1s"))
+            found, self.optima = explore(
+                self.surface, space, point, found, budget, self.settings.seed, sketch
+            )
+            return found
+        if self.step > 1 or count == 1:
+            return self.minimise(point, space)
+        rng = np.random.default_rng(self.settings.seed)
+        starts = [point.x, *(space.dispersed(point.x, rng) for _ in range(count - 1))]
 
         def run(x: Floats) -> Found:
             return self.minimise(reachable(self.surface, point, x), space)
@@ -244,7 +292,7 @@ class _Run:
                 return self.surface(saved["x"])
         point = self.settled(point).point
         if isinstance(settings.weights, str) and point.usable:
-            point = self.update(point)
+            point = self.update(point if task.stage is None else self.staged(point, task.stage))
         self.checkpoint = checkpoint
         self.save()
         return point
@@ -259,7 +307,7 @@ class _Run:
             if method != "iterated" and self.step == final:
                 return found
             if method == "iterated" and self.step > 1:
-                if not found.converged or _drift(found.point, self.surface.weighting) < TARGET / 100:
+                if not found.converged or _drift(found.point, self.surface.weighting) < SETTLED:
                     return found
                 if self.step > MAX_UPDATES:
                     self.faults.append(
@@ -279,18 +327,22 @@ class _Run:
                 )
             self.step += 1
             point = self.update(found.point, method == "cue")
+            if found.curvature is not None and point.usable and method != "cue" and not self.task.nudges:
+                self.curvature = found.curvature
+                self.curvature.reweigh(found.point, point)
         return Found(point, 0.0 if point.usable else np.inf)
 
 
 def estimate(task: Task, settings: Settings, *, last_search: bool = True) -> Outcome:
     """Run the steps of `settings.method`. Without `last_search`, stop once the last weights are known."""
     method, interrupted = settings.method, False
-    with Progress(settings.progress) as progress, one_blas_thread():
+    with Progress(settings.progress) as progress, one_blas_thread(), np.errstate(all="ignore"):
         run = _Run(task, settings, progress)
         try:
             found = run.steps(last_search)
             if not settings.search and found.point.usable:
-                found = Found(found.point, distance(found.point, task.space, max(found.point.unit, 1e-100)))
+                end = found.point
+                found = Found(end, distance(end, task.space.off_zero(end.x), max(end.unit, 1e-100)))
         except _SingularWeights:
             assert run.best is not None
             found, method = judge(run.surface, run.best, task.space, max(run.best.unit, 1e-100)), "1s"

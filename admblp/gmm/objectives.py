@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -49,37 +50,39 @@ def _linearise(model: Model, x: Array, weighting: Weighting, hint: Array) -> tup
     return whitened, slopes, moments, weighting.at(moments.covariance)
 
 
-class Point(NamedTuple):
-    """The model linearised at one point, in NumPy arrays."""
-
+class _Linearised(NamedTuple):
     x: Floats  # (P,)
     residuals: Floats  # (M,)
     slopes: Slopes
     moments: Any  # Moments
     inverse: Floats  # (M, M) the W⁻¹ in force here
 
-    @property
+
+class Point(_Linearised):
+    """The model linearised at one point, in NumPy arrays."""
+
+    @cached_property
     def usable(self) -> bool:
-        finite = np.isfinite(self.residuals).all() and np.isfinite(self.slopes.residuals).all()
+        finite = np.isfinite(self.residuals @ self.residuals + np.sum(self.slopes.residuals**2))
         return bool(self.moments.converged and finite)
 
-    @property
+    @cached_property
     def value(self) -> float:
         """The objective; infinite at a point that has to be rejected."""
         return float(self.residuals @ self.residuals) if self.usable else np.inf
 
-    @property
+    @cached_property
     def gradient(self) -> Floats:
         """(P,) half the objective's gradient."""
         return self.residuals @ self.slopes.residuals
 
-    @property
+    @cached_property
     def unit(self) -> float:
         """The standard deviation of a typical residual: one under efficient weights."""
         scale = np.sqrt(np.diag(self.inverse))
         outer = np.outer(scale, scale)
         ratio = np.linalg.solve(self.inverse / outer, self.moments.covariance / outer)
-        return float(np.sqrt(max(np.trace(ratio), 0.0) / len(ratio)))
+        return float(np.sqrt(max(np.trace(ratio), 0.0) / len(ratio))) if len(ratio) else 1.0
 
     def hint(self, x: Any) -> Any:
         """(n,) the first-order prediction of the inner solution at `x` (P,)."""
@@ -100,6 +103,8 @@ def _without_rounding(point: Point, scale: Floats) -> Point:
     """Zero the derivatives that are only rounding error, which scaling up would pass off as information."""
     slopes = point.slopes
     real = np.linalg.norm(slopes.residuals, axis=0) >= 1e-10 * point.unit / (np.abs(point.x) + scale)
+    if real.all():
+        return point
     return point._replace(slopes=slopes._replace(residuals=slopes.residuals * real, mean=slopes.mean * real))
 
 
@@ -114,10 +119,14 @@ class Surface:
     scale: Floats | None = None  # (P,) a plausible size of each parameter
 
     def __call__(self, x: Floats, near: Point | None = None) -> Point:
-        hint = near.hint(x) if near is not None and near.usable else self.hint
-        point = linearise(self.model, x, self.weighting, hint)
-        if self.scale is not None and point.usable:
-            point = _without_rounding(point, self.scale)
+        return self.at(x, near.hint(x) if near is not None and near.usable else self.hint)
+
+    def at(self, x: Floats, hint: Floats) -> Point:
+        # Overflow makes a point unusable, which is all that need be said of it.
+        with np.errstate(all="ignore"):
+            point = linearise(self.model, x, self.weighting, hint)
+            if point.usable and self.scale is not None:
+                point = _without_rounding(point, self.scale)
         self.report(point)
         return point
 

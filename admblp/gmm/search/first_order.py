@@ -12,11 +12,12 @@ from jax import Array, lax
 from admblp.errors import ModelError
 from admblp.gmm.moments import Model, Weighting
 from admblp.gmm.objectives import Point, Surface, objective
-from admblp.gmm.search.least_squares import TARGET, Found, column_norms, distance, judge
+from admblp.gmm.search.least_squares import Found, column_norms, distance, judge
 from admblp.gmm.search.space import Space
 from admblp.runtime.compiling import compiled
 
 STEPS = 40
+TARGET = 1e-6  # the distance to aim for, in standard errors
 MAX_ROUNDS = 150
 
 

@@ -1,21 +1,25 @@
-"""The default optimiser: least squares in a trust region, turning quasi-Newton where residuals are large.
+"""The default optimiser: least squares in a trust region, with a quadratic model of each residual."""
 
-It keeps two models of the objective's curvature, as Dennis, Gay and Welsch (1981) do: Gauss-Newton's
-J′J, and J′J plus a secant estimate of what that leaves out. Each step uses the one that predicted better.
-"""
-
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from admblp.gmm.objectives import Point, Surface
+from admblp.gmm.search.curvature import Curvature
 from admblp.gmm.search.space import Space
+from admblp.gmm.search.steps import Region, propose
 from admblp.runtime.trees import Floats
 
 # Distances to the optimum, in standard errors: the search aims for the first and accepts the second.
-TARGET = 1e-6
+TARGET = 1e-5
 ACCEPTED = 1e-4
-MAX_STEPS = 500
+MAX_STEPS = 250
+MOST_STRIDES = 4
+# No step is predicted to move an inner solution by more than this.
+LEAP = 100.0
+# An inner solution beyond this, and well beyond where it began, is running off.
+RUNAWAY = 500.0
 
 
 class Found(NamedTuple):
@@ -23,6 +27,7 @@ class Found(NamedTuple):
 
     point: Point
     distance: float  # the length of a Newton step from there, in standard errors
+    curvature: Curvature | None = None  # what the search learnt on its way
 
     @property
     def converged(self) -> bool:
@@ -54,14 +59,14 @@ def distance(point: Point, space: Space, unit: float, second: Floats | None = No
     hessian = jacobian.T @ jacobian + second[np.ix_(movable, movable)] / np.outer(norms, norms)
     diagonal = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-300))
     values, vectors = np.linalg.eigh(hessian / np.outer(diagonal, diagonal))
-    if values[0] <= 0:
+    if not values[0] > 0:
         return np.inf
     gradient = (point.residuals @ jacobian / diagonal) @ vectors
     return float(np.sqrt(np.sum(gradient**2 / values)) / unit)
 
 
-def second_order(surface: Surface, point: Point, space: Space) -> Floats:
-    """(P, P) half the Hessian less J′J, by differences of the exact Jacobian."""
+def second_order(surface: Surface, point: Point, space: Space, curvature: Curvature | None = None) -> Floats:
+    """(P, P) half the Hessian less J′J, by differences of the exact Jacobian, which `curvature` learns."""
     jacobian = point.slopes.residuals
     term = np.zeros((len(point.x),) * 2)
     steps = 1e-5 * np.minimum(point.unit / column_norms(jacobian), np.abs(point.x) + space.scale)
@@ -70,118 +75,157 @@ def second_order(surface: Surface, point: Point, space: Space) -> Floats:
         moved = surface(point.x + step * (np.arange(len(steps)) == k), point)
         if moved.usable and step:
             term[k] = point.residuals @ (moved.slopes.residuals - jacobian) / step * space.free
+            if curvature is not None:
+                curvature.remember(moved)
     return (term + term.T) / 2
 
 
 def judge(surface: Surface, point: Point, space: Space, unit: float) -> Found:
     """How far `point` is from stationary. Where a column of J vanishes, only Newton's step can tell."""
+    space = space.off_zero(point.x)
     gap = distance(point, space, unit)
     if point.usable and gap >= ACCEPTED:
         gap = min(gap, distance(point, space, unit, second_order(surface, point, space)))
     return Found(point, gap)
 
 
-def _within(hessian: Floats, gradient: Floats, radius: float) -> Floats:
-    """(P,) the minimum of a quadratic within a ball."""
-    values, vectors = np.linalg.eigh(hessian)
-    along = gradient @ vectors
-    shift = max(0.0, -values[0]) + 1e-14 * max(values[-1], 1e-10)
-    for _ in range(50):
-        step = along / (values + shift)
-        length = np.linalg.norm(step)
-        if length <= 1.05 * radius:
-            break
-        # Newton's method on 1/length, which is nearly linear in the shift (Moré and Sorensen 1983).
-        shift += (length / radius - 1) * length**2 / np.sum(step**2 / (values + shift))
-    return -vectors @ step
+class Proposal(NamedTuple):
+    """A step that has not been tried yet."""
+
+    x: Floats  # (P,)
+    fall: float  # in the objective, as predicted
+    length: float  # in the trust region's measure
+    whole: bool  # whether the trust region left it as long as it wanted to be
 
 
-def _propose(
-    point: Point, hessian: Floats, scale: Floats, radius: float, space: Space, unit: float
-) -> Floats:
-    """(P,) the next point. A parameter that would cross a bound stops, and the rest are solved again."""
-    x, movable = point.x, space.movable(point.x, point.gradient)
-    # Landing on σ = 0 in one stride would strand the search where the gradient vanishes by symmetry.
-    lower, upper = (
-        np.where(np.isfinite(edge) & (np.abs(edge - x) * scale > 0.01 * unit), 0.1 * x + 0.9 * edge, edge)
-        for edge in (space.lower, space.upper)
-    )
-    target = x.copy()
-    while movable.any():
-        target[movable] = x[movable]
-        gradient = (point.gradient + hessian @ (target - x)) / scale
-        scaled = (hessian / np.outer(scale, scale))[np.ix_(movable, movable)]
-        target[movable] += _within(scaled, gradient[movable], radius) / scale[movable]
-        crossed = (target < lower) | (target > upper)
-        if not crossed.any():
-            break
-        target, movable = np.clip(target, lower, upper), movable & ~crossed
-    return target
+class Descent:
+    """One search in progress. A point where an inner solver fails is a rejected step."""
 
+    def __init__(
+        self, surface: Surface, point: Point, space: Space, curvature: Curvature | None = None
+    ) -> None:
+        """`point` is usable, and some parameter is free."""
+        self.surface, self.space = surface, space.off_zero(point.x)
+        if ((inside := np.clip(point.x, self.space.lower, self.space.upper)) != point.x).any():
+            point = moved if (moved := surface(inside, point)).usable else point
+        self.curvature = curvature or Curvature(point, self.space)
+        # A model that fits exactly leaves no noise to measure distances by.
+        self.least_unit = max(1e-7 * point.unit, 1e-100)
+        self.radius = self.size = max(np.sqrt(point.value), 1e-100)
+        self.farthest = max(RUNAWAY, 3 * _largest(point.moments.solution))
+        self.metric, self.blind = np.zeros(self.space.free.sum()), 0
+        self.natural = self.space.natural[self.space.free]
+        wary = self.space.natural.copy()
+        wary[space.factor.lone] = False
+        self.wary = wary[self.space.free]
+        self.arrive(point, np.inf)
 
-def _secant(second: Floats, old: Point, new: Point) -> Floats:
-    """(P, P) the second-order term, updated to agree with the step just taken."""
-    step, change = new.x - old.x, new.gradient - old.gradient
-    wanted = new.residuals @ (new.slopes.residuals - old.slopes.residuals)
-    if (size := abs(step @ second @ step)) > 0:
-        second = second * min(1.0, abs(step @ wanted) / size)
-    if (curvature := step @ change) <= 0:
-        return second
-    miss, direction = wanted - second @ step, change / curvature
-    cross = np.outer(miss, direction)
-    return second + cross + cross.T - (miss @ step) * np.outer(direction, direction)
+    def arrive(self, point: Point, fall: float) -> None:
+        """Stand at `point`, after a step that promised this `fall`."""
+        space, curvature = self.space, self.curvature
+        self.point, self.unit, self.measured, self.failures = (
+            point,
+            max(point.unit, self.least_unit),
+            False,
+            0,
+        )
+        self.jacobian, self.gap = curvature.jacobian(point), distance(point, space, self.unit)
+        # Jacobian columns vanish at σ = 0, so they measure steps only where there is no natural scale.
+        sizes = self.size * curvature.scale / space.strides(point.x)[space.free]
+        self.metric = np.where(
+            self.natural, sizes, np.maximum(0.8 * self.metric, column_norms(self.jacobian))
+        )
+        if self.natural.any():
+            self.radius = min(self.radius, MOST_STRIDES * self.size)
+        self.flat = False
+        if self.gap > TARGET and fall < (0.01 * self.unit) ** 2:
+            if space.factor.correlated and space.factor.symmetric.all():
+                self.gap = min(
+                    self.gap, distance(point, space, self.unit, curvature.second(point, known=True))
+                )
+            if self.gap > 100 * ACCEPTED:
+                self.flat = distance(point, space, self.unit, curvature.second(point)) < TARGET
 
+    def propose(self) -> Proposal:
+        point, space, scale = self.point, self.space, self.curvature.scale
+        rooms = ((edge - point.x)[space.free] / scale for edge in (space.lower, space.upper))
+        # A bound may be next to a pole or hold a spurious minimum, so the last of the way is another step.
+        lower, upper = (np.where(self.wary & (np.abs(room) > 0.1), 0.9 * room, room) for room in rooms)
+        region = Region(self.metric, self.radius, lower, upper)
+        step, fall = propose(point.residuals, self.jacobian, self.curvature.tensor, region)
+        x, length = point.x.copy(), float(np.linalg.norm(step * self.metric))
+        x[space.free] += step * scale
+        rounding = 1e-13 * (space.scale + np.abs(x)) * space.free
+        x = np.where(
+            x < space.lower + rounding, space.lower, np.where(x > space.upper - rounding, space.upper, x)
+        )
+        return Proposal(x, fall, length, length < 0.9 * self.radius)
 
-def least_squares(surface: Surface, point: Point, space: Space) -> Found:
-    """Minimise from `point`. A point where an inner solver fails is a rejected step."""
-    if not point.usable:
-        return Found(point, np.inf)
-    # A model that fits exactly leaves no noise to measure distances by.
-    least_unit = max(1e-7 * point.unit, 1e-100)
-    scale, radius = column_norms(point.slopes.residuals), np.sqrt(point.value)
-    second, augmented, measured, failures = np.zeros((len(scale),) * 2), False, False, 0
-    for count in range(1, MAX_STEPS + 1):
-        unit, jacobian = max(point.unit, least_unit), point.slopes.residuals
-        gap = distance(point, space, unit)
-        if gap < TARGET:
-            return Found(point, gap)
-        stalled = radius < 1e-3 * TARGET * unit or failures >= 12
-        flat = augmented and gap > 100 * TARGET and distance(point, space, unit, second) < TARGET
-        if stalled and (measured or gap < ACCEPTED):
-            break
-        if not measured and (stalled or flat or count % 40 == 0):
-            second, augmented, measured, failures = second_order(surface, point, space), True, True, 0
-            if (newton := distance(point, space, unit, second)) < TARGET:
-                return Found(point, newton)
-            radius = max(radius, 0.01 * unit)
-
-        gauss = jacobian.T @ jacobian
-        x = _propose(point, gauss + augmented * second, scale, radius, space, unit)
-        step = x - point.x
-        length = float(np.linalg.norm(step * scale))
-        plain = -step @ (2 * point.gradient + gauss @ step)
-        predictions = (plain, plain - step @ second @ step)
-        if not predictions[augmented] > 0:
-            radius = min(radius, length) / 4
-            continue
-        trial = surface(x, point)
+    def attempt(self, proposal: Proposal) -> None:
+        point, (x, fall, length, _) = self.point, proposal
+        if not fall > 0:
+            self.radius, self.failures = self.radius / 4, self.failures + 1
+            return
+        if (leap := _largest((hint := point.hint(x)) - point.moments.solution)) > LEAP:
+            self.radius = min(self.radius, length) * max(0.1, 0.8 * LEAP / leap)
+            return
+        trial = self.surface.at(x, hint)
         gain = point.value - trial.value
-        ratio = gain / predictions[augmented]
-        if max(abs(gain), predictions[augmented]) < 1e-11 * max(point.value, unit**2):
-            # The objective's last digits are rounding error, but the gradient still points the way.
-            known = second if measured else None
-            ratio = float(distance(trial, space, unit, known) < distance(point, space, unit, known))
-            failures += 3 * (ratio == 0)
-        elif trial.usable:
-            slow = gain < 0.2 * point.value
-            augmented = bool(slow and abs(gain - predictions[1]) < abs(gain - predictions[0]))
+        if max(abs(gain), fall) < 1e-11 * max(point.value, self.unit**2):
+            # The objective's last digits are rounding error, but the gradients still tell its change.
+            gain, self.blind = float((point.gradient + trial.gradient) @ (point.x - x)), self.blind + 1
+        ratio = gain / fall
         if ratio < 0.25:
-            radius = min(radius, length) / (2 if ratio > 0 else 4)
-        elif ratio > 0.75:
-            radius = max(radius, 3 * length)
+            self.radius = min(self.radius, length) / (2 if ratio > 0 else 3)
+        elif ratio > 0.6:
+            self.radius = max(self.radius, 2.5 * length)
+        if trial.value < 10 * point.value:
+            self.curvature.remember(trial)
+            self.curvature.centre(trial if ratio > 1e-4 else point)
         if ratio > 1e-4:
-            second, point, measured, failures = _secant(second, point, trial), trial, False, 0
-            scale = np.maximum(0.8 * scale, np.linalg.norm(point.slopes.residuals, axis=0))
+            self.arrive(trial, fall)
         else:
-            failures += 1
-    return judge(surface, point, space, max(point.unit, least_unit))
+            self.failures += 1
+
+    def measure(self) -> None:
+        """Measure the curvature, where what was learnt of it does not get the search further."""
+        second = second_order(self.surface, self.point, self.space, self.curvature)
+        self.curvature.centre(self.point)
+        self.gap = min(self.gap, distance(self.point, self.space, self.unit, second))
+        self.measured, self.failures, self.radius = True, 0, max(self.radius, 1e-3 * self.size)
+
+    @np.errstate(all="ignore")
+    def run(self, target: float = TARGET, enough: Callable[[Point, Proposal], bool] | None = None) -> Found:
+        """Go on until the distance is below `target`, or until `enough` says so before a step."""
+        revivals = 0
+        for _ in range(MAX_STEPS):
+            if self.gap < target or _largest(self.point.moments.solution) > self.farthest:
+                break
+            stalled = self.failures >= 12 or self.blind > (2 if self.gap < ACCEPTED else 10)
+            if stalled and (self.measured or self.gap < ACCEPTED or revivals == 2):
+                break
+            proposal = self.propose()
+            if enough is not None and enough(self.point, proposal):
+                break
+            if stalled or (self.flat and not self.measured):
+                revivals, self.blind = revivals + stalled, 0
+                self.measure()
+            else:
+                self.attempt(proposal)
+        else:
+            if self.gap >= ACCEPTED:
+                self.measure()
+        return Found(self.point, self.gap, self.curvature)
+
+
+def _largest(values: Floats) -> float:
+    return float(np.abs(values).max(initial=0.0))
+
+
+def least_squares(
+    surface: Surface, point: Point, space: Space, curvature: Curvature | None = None, target: float = TARGET
+) -> Found:
+    """Minimise from `point`, with the `curvature` of an earlier search of this space if there was one."""
+    if not point.usable or not space.free.any():
+        return Found(point, 0.0 if point.usable else np.inf)
+    return Descent(surface, point, space, curvature).run(target)

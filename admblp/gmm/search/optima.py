@@ -23,11 +23,11 @@ class Optimum:
     minimum: bool  # whether the second-order condition holds
 
 
-def is_minimum(surface: Surface, point: Point, space: Space) -> bool:
-    """Whether the Hessian is positive definite in the parameters that no bound holds."""
-    movable = space.movable(point.x, point.gradient)
+def is_minimum(point: Point, space: Space, second: Floats) -> bool:
+    """Whether J′J + `second` (P, P) is positive definite in the parameters that no bound holds."""
+    movable = space.off_zero(point.x).movable(point.x, point.gradient)
     jacobian = point.slopes.residuals
-    hessian = (jacobian.T @ jacobian + second_order(surface, point, space))[np.ix_(movable, movable)]
+    hessian = (jacobian.T @ jacobian + second)[np.ix_(movable, movable)]
     diagonal = np.diag(hessian)
     if not (diagonal > 0).all():
         return False
@@ -42,6 +42,22 @@ def reachable(surface: Surface, point: Point, x: Floats) -> Point:
     return start
 
 
+def upright(surface: Surface, found: Found, space: Space) -> Found:
+    """The same end, with the start's sign in each column of Σ's factor whose sign does not matter."""
+    point, factor = found.point, space.factor
+    if not point.usable:
+        return found
+    x = point.x
+    for k in np.flatnonzero(factor.symmetric & factor.opposed(x, space.start)):
+        if space.holds(moved := factor.flipped(x, np.arange(len(factor.diagonal)) == k)):
+            x = moved
+    if x is point.x or not (mirror := surface.at(x, point.moments.solution)).usable:
+        return found
+    if found.curvature is not None:
+        found.curvature.mirror(np.where(x == point.x, 1.0, -1.0), mirror)
+    return found._replace(point=mirror)
+
+
 def distinct(surface: Surface, space: Space, ends: Iterable[Found]) -> tuple[Found, list[Optimum]]:
     """The best of the ends of several searches, and the distinct ones in the order of their objectives."""
     optima: list[Optimum] = []
@@ -53,20 +69,21 @@ def distinct(surface: Surface, space: Space, ends: Iterable[Found]) -> tuple[Fou
             found.converged and not best.converged and end.value <= best.point.value * (1 + 1e-9)
         ):
             best = found
-        known = next((optimum for optimum in optima if _same(optimum, found, space)), None)
+        known = next((optimum for optimum in optima if same(optimum, found, space)), None)
         if known is not None:
             known.starts += 1
         else:
-            minimum = found.converged and is_minimum(surface, end, space)
+            minimum = found.converged and is_minimum(end, space, second_order(surface, end, space))
             optima.append(Optimum(end.x, end.value, 1, found.converged, minimum))
     return best, sorted(optima, key=lambda optimum: optimum.objective)
 
 
-def _same(optimum: Optimum, found: Found, space: Space) -> bool:
+def same(optimum: Optimum, found: Found, space: Space) -> bool:
+    """Whether a search converged to this optimum."""
     point = found.point
     if not (optimum.converged and found.converged):
         return False
-    apart = np.abs(optimum.x - point.x) / (np.abs(point.x) + space.scale)
+    apart = np.abs(optimum.x - point.x) / np.where(space.free, np.abs(point.x) + space.scale, 1.0)
     return bool(
         abs(optimum.objective - point.value) < 1e-6 * (point.value + point.unit**2)
         and apart.max(initial=0) < 0.01

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from admblp.errors import ModelError
 from admblp.gmm.labels import by_label
+from admblp.gmm.search.factor import NO_FACTOR, ZERO, Factor
 from admblp.runtime.trees import Floats
 
 
@@ -22,6 +23,8 @@ class Space:
     upper: Floats  # (P,)
     free: NDArray[np.bool_]  # (P,)
     scale: Floats  # (P,) a plausible size of each, for dispersed starts and default priors
+    natural: NDArray[np.bool_]  # (P,) whether the model bends over a step of about that size
+    factor: Factor = NO_FACTOR
 
     @classmethod
     def build(
@@ -41,11 +44,35 @@ class Space:
                 )
         x = np.clip([fixed.get(label, start[label]) for label in labels], lower, upper).astype(float)
         free = np.array([label not in fixed for label in labels], dtype=bool) & (lower < upper)
-        return cls(labels, x, lower, upper, free, np.array([scale[label] for label in labels], dtype=float))
+        sizes = np.array([scale[label] for label in labels], dtype=float)
+        return cls(labels, x, lower, upper, free, sizes, np.zeros_like(free))
 
     def only(self, free: NDArray[np.bool_]) -> "Space":
         """The same space with only these (P,) of its free parameters free."""
         return replace(self, free=self.free & free)
+
+    def holds(self, x: Floats) -> bool:
+        """Whether `x` (P,) is within the bounds, and leaves the fixed parameters alone."""
+        return bool(np.where(self.free, (self.lower <= x) & (x <= self.upper), x == self.start).all())
+
+    def strides(self, x: Floats) -> Floats:
+        """(P,) how long a step from `x` (P,) can be before the model is another."""
+        return self.scale + np.abs(x) / 2
+
+    def off_zero(self, x: Floats) -> "Space":
+        """The space in which each σ whose sign does not matter stays on the side of zero that it has in `x`.
+
+        Zero is then a bound like any other, and the gradient next to it has the sign of that in σ².
+        """
+        if not len(lone := self.factor.lone[self.free[self.factor.lone]]):
+            return self
+        lower, upper, least = self.lower.copy(), self.upper.copy(), ZERO * self.scale[lone]
+        low, high = lower[lone], upper[lone]
+        lower[lone] = np.where((x[lone] >= 0) & (high >= -low) & (high > least), np.maximum(low, least), low)
+        upper[lone] = np.where(
+            (x[lone] < 0) & (high <= -low) & (low < -least), np.minimum(high, -least), high
+        )
+        return replace(self, lower=lower, upper=upper)
 
     def movable(self, x: Floats, gradient: Floats) -> NDArray[np.bool_]:
         """(P,) the free parameters that descent does not push against a bound."""
