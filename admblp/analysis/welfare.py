@@ -74,17 +74,8 @@ def read_consumers(
 def money_checks(market: Market, money: welfare.Money) -> Outputs:
     """What `review_money` reads."""
     upward = (money.utility <= 0) & (market.agents.weights != 0)
-    return {"upward": upward.sum(dtype=float), "uneven": money.uneven.astype(float)}
-
-
-def curved_in_price(design: Design) -> bool:
-    """Whether any term of utility is other than linear in price."""
-    formulas = (design.priced, design.heterogeneity.terms)
-    return not all(
-        own.linear  # type: ignore[attr-defined]
-        for formula in formulas
-        for _, own in formula.terms(design.table.iloc[:1], design.price_columns).formulas
-    )
+    uneven = money.uneven | (not market.products.linear)
+    return {"upward": upward.sum(dtype=float), "uneven": uneven.astype(float)}
 
 
 def review_money(design: Design, layout: Layout, outputs: Outputs, dropped: bool) -> list[Caution]:
@@ -104,7 +95,7 @@ def review_money(design: Design, layout: Layout, outputs: Outputs, dropped: bool
                 f"{effect} To rule them out, give -price a lognormal taste.",
             )
         )
-    if curved_in_price(design) or layout.markets.unpad(outputs["uneven"]).any():
+    if layout.markets.unpad(outputs["uneven"]).any():
         notes.append(
             Caution(
                 "approximate-surplus",

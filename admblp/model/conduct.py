@@ -28,6 +28,11 @@ def _ownership(market: Market) -> tuple[Array, Array]:
     return stakes / xp.where(market.mask, xp.sum(stakes * members, axis=1), 1.0)[:, None], members
 
 
+def firms(market: Market) -> Array:
+    """(J, F) ones and zeros: who sets each price."""
+    return _ownership(market)[1]
+
+
 def ownership_matrix(market: Market) -> Array:
     """(J, J) the weight of product k's profit, in column k, in setting the price of product j."""
     stakes, members = _ownership(market)
@@ -107,16 +112,6 @@ class Conditions:
         """(J,) prices less those that ζ-markups imply (Morrow and Skerlos 2011): zero in equilibrium."""
         marginal_profit, own = self(prices, market)
         return marginal_profit / (own * self.kept)
-
-
-def is_maximum(market: Market, prices: Array, costs: Costs, free: Array, kept: Array | float = 1.0) -> Array:
-    """() whether every firm's objective is concave at `prices` (J,), in its prices that are `free` (J,)."""
-    conditions = Conditions(market, costs, kept)
-    hessian = xp.jacobian(lambda moved: conditions(moved)[0], prices)
-    members = _ownership(market)[1] * free[:, None]
-    scale = xp.sqrt(xp.abs(xp.diag(hessian)))
-    blocks = xp.where(members @ members.T > 0, -hessian / xp.outer(scale, scale), xp.eye(len(prices)))
-    return xp.positive_definite(blocks)
 
 
 def passthrough(market: Market) -> Array:

@@ -59,6 +59,12 @@ class Products(NamedTuple):
     firms: Array | None = None  # (J,) codes within the market
     stakes: Array | None = None  # (J, F) the weight of each firm's profit in setting the product's price
 
+    @property
+    def linear(self) -> bool:
+        """Whether utility is known to be linear in price."""
+        formulas = self.random.formulas + self.priced.formulas
+        return all(getattr(formula, "linear", False) for _, formula in formulas)
+
 
 class Agents(NamedTuple):
     """Simulated consumers. Padding has a weight of zero."""
@@ -121,7 +127,7 @@ class Market:
         mean, slopes = self.products.priced.slope(prices) @ self.alpha, self.products.random.slope(prices)
         marginal = xp.broadcast_to(mean[:, None], (len(prices), self.tastes.shape[1]))
         for term, _ in self.products.random.formulas:
-            marginal += slopes[:, term, None] * self.tastes[None, term]
+            marginal = marginal + slopes[:, term, None] * self.tastes[None, term]
         return marginal
 
     def choice(self, prices: Array | None = None) -> Choice:

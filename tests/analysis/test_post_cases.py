@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import admblp
 from admblp.design import layout
-from admblp.model import conduct, welfare
+from admblp.model import welfare
+from admblp.model.concavity import is_maximum
 from admblp.model.market import Agents, Market, Products, Terms
 from admblp.runtime import kernels
 from admblp.runtime.cache import executable
@@ -66,7 +67,7 @@ def test_a_minimum_of_profit_is_told_from_a_maximum():
     @jax.jit
     def check(price):
         market = two_types([-4.0, -0.5], 4.0, (0.85, 0.15))
-        return conduct.is_maximum(market, price[None], jnp.zeros(1), jnp.ones(1, bool))
+        return is_maximum(market, price[None], jnp.zeros(1), jnp.ones(1, bool))
 
     assert [bool(check(price)) for price in grid[turns]] == [True, False, True]
 

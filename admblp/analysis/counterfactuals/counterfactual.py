@@ -13,11 +13,11 @@ from admblp.analysis.counterfactuals.ledger import read_ledger, tabulate
 from admblp.analysis.counterfactuals.review import failures, review
 from admblp.analysis.counterfactuals.scenario import Changes, Scenario, read_scenario
 from admblp.analysis.quantities import Quantity, Shown
-from admblp.analysis.welfare import curved_in_price, review_money
+from admblp.analysis.welfare import review_money
 from admblp.display.cautions import Caution
 from admblp.runtime.arrays.namespace import uncompiled
 
-# The second-order check takes a derivative for each product, which is too slow in larger markets.
+# Without its closed form, the second-order check takes a derivative for each product: too slow beyond this.
 MOST_PRODUCTS_CHECKED = 500
 
 # Every table's columns, in order. Those that need costs or firms are left out where there are none.
@@ -91,7 +91,7 @@ def _status(base: Baseline, scenario: Scenario, search: Quantity) -> tuple[Any, 
     found, experiment = search.at(base.values), scenario.experiment
     if scenario.margins is None or not experiment.pricing.free.any() or _concave_by_theory(base, scenario):
         return found["status"], []
-    if np.bincount(scenario.products.markets).max() > MOST_PRODUCTS_CHECKED:
+    if not experiment.plain and np.bincount(scenario.products.markets).max() > MOST_PRODUCTS_CHECKED:
         text = f"Second-order conditions are not checked in markets of over {MOST_PRODUCTS_CHECKED} products."
         return found["status"], [Caution("maximum-not-checked", text)]
     with uncompiled():
@@ -102,13 +102,13 @@ def _status(base: Baseline, scenario: Scenario, search: Quantity) -> tuple[Any, 
 def _concave_by_theory(base: Baseline, scenario: Scenario) -> bool:
     """With no tastes, utility linear in price and constant costs, profit is concave in quantities."""
     design, experiment = base.design, scenario.experiment
-    products, pricing, costing = experiment.demand.economy.products, experiment.pricing, experiment.costing
-    if design.heterogeneity.labels or curved_in_price(design) or products.stakes is not None:
+    products, pricing = experiment.demand.economy.products, experiment.pricing
+    if design.heterogeneity.labels or not experiment.plain or products.stakes is not None:
         return False
     with uncompiled():
         params = experiment.demand.params(base.values)
         slopes = (products.priced.slope(products.prices) @ params.alpha)[pricing.present]
-    plain = costing is not None and costing.scale is None and (pricing.free == pricing.present).all()
+    plain = (pricing.free == pricing.present).all()
     # Price must weigh the same for the firm and for the buyer in every product, if there are nests.
     even = design.nests is None or (np.ptp(slopes) == 0 and np.ptp(pricing.kept) == 0)
     return bool(plain and even and (slopes < 0).all() and (params.rho >= 0).all())

@@ -12,7 +12,8 @@ from admblp.analysis.counterfactuals.experiment import Experiment, Setting
 from admblp.analysis.quantities import Outputs
 from admblp.analysis.welfare import Consumers, money_checks
 from admblp.gmm.fixed_points import FixedPoint, forward_fixed_point
-from admblp.model import conduct, welfare
+from admblp.model import welfare
+from admblp.model.concavity import is_maximum
 from admblp.model.prices import Search
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import Blocks
@@ -117,7 +118,8 @@ def find(experiment: Experiment, values: Any, inverted: Outputs, margins: Output
 
 def _concave(setting: Setting, prices: Array) -> Blocks:
     pricing = setting.pricing
-    found = conduct.is_maximum(setting.after, prices, setting.taxed, pricing.free, pricing.kept)
+    costs = setting.taxed if setting.costing and setting.costing.scale else setting.taxed(prices)
+    found = is_maximum(setting.after, prices, costs, pricing.free, pricing.kept)
     return Blocks(markets={"maximum": found})
 
 
@@ -128,7 +130,7 @@ def maxima(experiment: Experiment, values: Any, inverted: Outputs, margins: Outp
         Partial(_concave),
         found["price"],
         found["gone"],
-        passes=3 * max(size.products for size in plan.classes),
+        passes=5 if experiment.plain else 3 * max(size.products for size in plan.classes),
         only=(solved, Blocks(markets={"maximum": ~solved})),
     )["maximum"]
 
@@ -138,7 +140,7 @@ def _outcome(consumers: Consumers, setting: Setting, given: tuple[Array, Array])
     money = welfare.money(before)
     earlier = consumers.surplus(before, money.utility, setting.groups)
     markets = {f"{name}_before": value for name, value in earlier.items()} | money_checks(before, money)
-    markets["uneven"] = (money.uneven | welfare.departs(after, money.utility)).astype(float)
+    markets["uneven"] += welfare.departs(after, money.utility)
     markets |= consumers.surplus(after, money.utility, setting.groups, prices)
     rows = {"price": prices, "share": after.shares(prices), "cost": setting.costs(prices)}
     return Blocks(rows | {"present": setting.pricing.present.astype(float)}, None, markets)

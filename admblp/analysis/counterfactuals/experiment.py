@@ -128,6 +128,11 @@ class Experiment(NamedTuple):
         """The positions of the parameters that it reads."""
         return [*self.demand.uses, *self.utility.uses, *(() if self.costing is None else self.costing.uses)]
 
+    @property
+    def plain(self) -> bool:
+        """Whether costs are constant and utility is linear in price."""
+        return self.costing is not None and self.costing.scale is None and self.demand.economy.products.linear
+
     def passed_on(self, values: Any, margins: Outputs) -> Any:
         """(rows,) the prices that keep the observed margins, where those prices are positive.
 

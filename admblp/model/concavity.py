@@ -1,0 +1,51 @@
+"""Whether prices that meet the first-order conditions maximise profits."""
+
+from jax import Array
+
+from admblp.model import conduct
+from admblp.model.choice import share_jacobian
+from admblp.model.market import Market
+from admblp.runtime.arrays.namespace import xp
+
+
+def is_maximum(
+    market: Market, prices: Array, costs: conduct.Costs, free: Array, kept: Array | float = 1.0
+) -> Array:
+    """() whether every firm's objective is concave at `prices` (J,), in its prices that are `free` (J,)."""
+    if market.products.linear and not callable(costs):
+        hessian = _within_firms(market, prices, kept * prices - costs, kept * xp.ones_like(prices))
+    else:
+        conditions = conduct.Conditions(market, costs, kept)
+        hessian = xp.jacobian(lambda moved: conditions(moved)[0], prices)
+    members = conduct.firms(market) * free[:, None]
+    scale = xp.sqrt(xp.abs(xp.diag(hessian)))
+    blocks = xp.where(members @ members.T > 0, -hessian / xp.outer(scale, scale), xp.eye(len(prices)))
+    return xp.positive_definite(blocks)
+
+
+def _within_firms(market: Market, prices: Array, margins: Array, kept: Array) -> Array:
+    """(J, J) the conditions' Jacobian between one firm's products, in closed form and J times sooner.
+
+    It holds for constant costs and utility that is linear in price.
+    """
+    choice, marginal, owners = (
+        market.choice(prices),
+        market.marginal(prices),
+        conduct.ownership_matrix(market),
+    )
+    weights = market.agents.weights[None] * marginal
+    moved, weighted = marginal * choice.inside, weights * choice.inside
+    scale = xp.ones_like(prices) if market.nests is None else market.nests.scale
+    # What a rise in a product's utility adds to its firm's profit from an agent, per purchase of it.
+    net = (margins / scale)[:, None] - owners @ (margins[:, None] * choice.inside)
+    hessian: Array | float = 0.0
+    if market.nests is not None and choice.within is not None:
+        together = (market.nests.members.T @ market.nests.members) * (1 / scale - 1)[:, None]
+        in_nest = (owners * together) @ (margins[:, None] * choice.within)
+        net, within = net - in_nest, marginal * choice.within
+        above = (margins[:, None] - in_nest / xp.where(scale == 1, 1.0, 1 / scale - 1)[:, None]) / scale[
+            :, None
+        ]
+        hessian = -together * ((weighted * net) @ within.T + weighted @ (within * above).T)
+    half = share_jacobian(choice, weights) * kept[None] - (weighted * net) @ moved.T
+    return hessian + half + half.T + xp.diag(xp.sum(weighted * marginal * net, axis=1) / scale)
