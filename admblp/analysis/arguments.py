@@ -14,6 +14,7 @@ from admblp.design.formulas.formula import evaluate
 from admblp.design.ownership import Ownership, read_ownership
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing
+from admblp.files.dates import holds_dates
 from admblp.files.names import find_column, id_key, id_keys
 from admblp.runtime.trees import Floats
 
@@ -88,6 +89,8 @@ class Rows:
     def numbers(self, given: Any, name: str, default: Any) -> Floats:
         """(N,) as `values`, finite. Where the default is NaN, a missing value stands for "not given"."""
         values = self.values(given, name, default)
+        if holds_dates(pd.Series(values)):
+            raise DataError(f"{name} holds dates. Give it numbers, such as a year or a count of days.")
         try:
             values = np.where(pd.isna(values), np.nan, values).astype(float)
         except (TypeError, ValueError):

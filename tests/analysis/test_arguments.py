@@ -144,3 +144,9 @@ def test_surplus_is_approximate_if_a_change_moves_the_value_of_money():
         return warned(lambda: fit.counterfactual(**HELD | changes), "approximate-surplus")
 
     assert says(characteristics={"x": "2 * x"}) and not says(prices="2 * prices")
+
+
+def test_dates_are_no_amounts():
+    fit = industry.logit_fit()
+    with pytest.raises(admblp.DataError, match="cost_change holds dates"):
+        fit.counterfactual(cost_change=np.full(len(fit.xi), np.datetime64("2020-01-01", "ns")))

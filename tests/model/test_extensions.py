@@ -1,19 +1,21 @@
 """A new taste distribution and a new conduct model each touch one place."""
 
-import jax
 import numpy as np
 import pytest
 from scipy.special import expit, logit
 
 import admblp
 from admblp.model import conduct, tastes
+from admblp.runtime.arrays.namespace import xp
 from tests.support import unbalanced
 
 PRODUCTS, AGENTS = unbalanced.tables(markets=17)
 
 
 def test_a_new_taste_distribution(monkeypatch):
-    bounded = tastes.Distribution(jax.nn.sigmoid, lambda taste: logit(min(taste, 0.9)))
+    bounded = tastes.Distribution(
+        lambda index: 1 / (1 + xp.exp(-index)), lambda taste: logit(min(taste, 0.9))
+    )
     monkeypatch.setitem(tastes.DISTRIBUTIONS, "logistic", bounded)
     model = {"linear": "prices", "random": "x"}
     problem = admblp.Problem(PRODUCTS, agents=AGENTS, distributions={"x": "logistic"}, **model)
