@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from admblp.design.design import Design
+from admblp.design.products import numbered
+from admblp.display.cautions import warn_unused
 from admblp.errors import ModelError
 from admblp.estimation.custom.moment import Moment, attach_custom
 from admblp.estimation.micro.statistics import MicroMoment, Survey
@@ -15,6 +17,9 @@ from admblp.estimation.protocol import Further
 def attach(design: Design, moments: Any) -> tuple[Further, ...]:
     """The `moments` of `Problem.fit`, checked against the design; those with rows come first."""
     if moments is None:
+        if columns := numbered(design.table, "covariance_instruments"):
+            cause = "such columns count only through moments=[admblp.moments.covariance_restriction(columns)]"
+            warn_unused(f"The column '{columns[0]}'", cause)
         return ()
     custom: list[Moment] = []
     surveys: dict[Survey, list[MicroMoment]] = {}

@@ -3,7 +3,6 @@
 from admblp.design.design import Design
 from admblp.design.formulas.formula import Formula
 from admblp.design.nodes import Integration
-from admblp.design.products import numbered
 from admblp.display.cautions import warn_unused
 
 
@@ -26,9 +25,6 @@ def review_model(design: Design) -> None:
     for name in design.listed_endogenous():
         if not terms.using(table, design.spellings(name)):
             warn_unused(f"'{name}' in endogenous", "no term of demand uses that column")
-    if columns := numbered(table, "covariance_instruments"):
-        remedy = "pass moments=[admblp.moments.covariance_restriction(columns)] to `fit`, or drop them"
-        warn_unused(f"'{columns[0]}'", f"such columns make no moments by themselves: {remedy}")
     quantity = spec.supply and spec.supply.quantity
     if quantity and design.supply and not design.supply.formula.using(table, design.spellings(quantity)):
         warn_unused("Supply's quantity", f"no term of the costs uses '{quantity}'")

@@ -135,3 +135,9 @@ def squares(state):
 def test_bad_moments_are_refused_with_the_remedy(logit, moment, error, words):
     with pytest.raises(error, match=words):
         logit.fit(moments=[moment])
+
+
+def test_pyblps_covariance_columns_are_not_silently_ignored():
+    problem = admblp.Problem(PRODUCTS.assign(covariance_instruments0=1.0), linear="prices + x")
+    with pytest.warns(UserWarning, match="covariance_instruments0.*covariance_restriction"):
+        problem.fit()
