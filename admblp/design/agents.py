@@ -53,6 +53,15 @@ def read_agents(source: Any, spec: Specification) -> pd.DataFrame | None:
     return table
 
 
+def most_rows(table: pd.DataFrame | None) -> int:
+    """The most rows of an agent table in one market."""
+    if table is None:
+        return 1
+    if "market_ids" not in table:
+        return len(table)
+    return int(np.bincount(id_codes(table, "market_ids", "agents")[0], minlength=1).max())
+
+
 def _markets(table: pd.DataFrame, market_ids: pd.Index) -> Codes:
     """(R,) each agent's market among the products', or −1."""
     codes, ids = id_codes(table, "market_ids", "agents")

@@ -1,5 +1,6 @@
 """A specification applied to tables: every array that estimation and its results need, checked."""
 
+import copy
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -11,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from admblp.design.agents import Population, populate, read_agents
+from admblp.design.agents import Population, most_rows, populate, read_agents
 from admblp.design.checks import column, id_codes, numeric
 from admblp.design.equations import Equation, PaddedEquation, read_equation
 from admblp.design.formulas.formula import Formula
 from admblp.design.heterogeneity import read_heterogeneity
 from admblp.design.layout import Layout, arrange
+from admblp.design.nodes import Integration
 from admblp.design.ownership import Ownership, column_rows, matrix_columns, read_ownership
-from admblp.design.products import JOINER, ProductTable, read_products
+from admblp.design.products import JOINER, ProductTable, numbered, read_products
+from admblp.design.rules import first_rule
 from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, listing, suggestion
 from admblp.files.names import id_key, id_keys
@@ -46,8 +49,10 @@ class Design:
         self.table, self.markets = self.products.table, self.products.markets
         self.agent_table = read_agents(agents, spec) if population is None else agents
         self.heterogeneity = read_heterogeneity(spec, self.table, self.agent_table)
+        if spec.automatic:
+            self.spec = replace(spec, automatic=False, integration=self._first_rule())
         self.population = population or populate(
-            self.agent_table, self.products, self.heterogeneity, spec.integration
+            self.agent_table, self.products, self.heterogeneity, self.spec.integration
         )
         self.nests: Any
         self.nests, self.nest_ids = id_codes(self.table, spec.nests) if spec.nests else (None, pd.Index([]))
@@ -65,6 +70,28 @@ class Design:
         ownership = read_ownership(self.table, self.markets, self.ownership) if spec.supply else None
         self._products = self.product_arrays(self.table, self.products.shares, self.nests, ownership)
         self.notes = self.products.notes + self.population.notes
+
+    def _first_rule(self) -> Integration:
+        dimensions, table = self.heterogeneity.dimensions, self.agent_table
+        if not dimensions or (table is not None and numbered(table, "nodes")):
+            return Integration()
+        return first_rule(dimensions, most_rows(table))
+
+    @property
+    def crowding(self) -> tuple[int, int]:
+        """The most rows of the agent table, and the most agents, in any market."""
+        people = self.population
+        agents = len(people.weights) if people.markets is None else np.bincount(people.markets).max()
+        return most_rows(self.agent_table), int(agents)
+
+    def with_rule(self, rule: Integration) -> "Design":
+        """The same design with other nodes."""
+        other = copy.copy(self)
+        other.spec = replace(self.spec, integration=rule)
+        other.population = populate(self.agent_table, self.products, self.heterogeneity, rule)
+        for name in ("_assembled", "equations"):
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def ownership(self) -> Any:

@@ -15,6 +15,7 @@ from admblp.analysis.arguments import aligned, unused
 from admblp.design.checks import finite, numeric, places
 from admblp.design.design import Design
 from admblp.design.formulas.formula import Formula, parse_terms
+from admblp.design.nodes import Integration
 from admblp.design.ownership import read_ownership
 from admblp.design.products import id_names
 from admblp.design.specification import Specification
@@ -61,7 +62,9 @@ class Simulated:
 
     def problem(self, **overrides: Any) -> Problem:
         """The model on these data. Keywords of `Problem` replace those in `model`."""
-        return Problem(self.products, **{"agents": self.agents, **self.model, **overrides})
+        # The rule that made the shares, where `Problem` would choose its own.
+        rule = {"integration": self.model.get("integration") or Integration()}
+        return Problem(self.products, **{"agents": self.agents, **self.model, **rule, **overrides})
 
     def __repr__(self) -> str:
         values = listing((f"{label} = {value:g}" for label, value in self.truth.items()), 30)
@@ -149,7 +152,8 @@ def simulate(
 
 def _specification(model: Mapping[str, Any], omega: Any, costs: Any) -> Specification:
     for name in model:
-        require_choice("keyword", name, [*(item.name for item in fields(Specification)), "compute"])
+        known = [item.name for item in fields(Specification) if item.name != "automatic"]
+        require_choice("keyword", name, [*known, "compute"])
     spec = Specification(**{k: v for k, v in model.items() if k != "compute" and v is not None})
     if omega is not None and costs is not None:
         raise ModelError("omega and costs each decide marginal costs. Give only one of them.")

@@ -180,7 +180,8 @@ def _smaller(first: Floats, second: Floats) -> Floats:
 def advice(design: Design, estimates: Estimates) -> list[Caution]:
     """Warnings that more draws would matter. It compiles nothing."""
     if "simulation" not in estimates.noise:
-        return _suspicion(design, estimates)
+        # The error of nodes that were drawn here is measured against a finer rule instead.
+        return [] if design.population.drawn else _suspicion(design, estimates)
     shares = estimates.variance_shares()["simulation"].dropna().sort_values(ascending=False)
     if not len(noisy := shares[shares > NOTABLE]):
         return []
