@@ -11,11 +11,11 @@ from admblp.design.specification import Specification, Supply
 from admblp.display.cautions import warn, warn_unused
 from admblp.display.spelling import printable
 from admblp.errors import ModelError, listing
+from admblp.estimation.accuracy import accurate_fit, design_for
 from admblp.estimation.identification.endogeneity import doubts
-from admblp.estimation.reporting import report
 from admblp.estimation.tasks import Options, prepare, read_weights
 from admblp.estimation.unused import review_model, review_price
-from admblp.gmm.estimator import Settings, estimate, objective_of, read_starts
+from admblp.gmm.estimator import Settings, objective_of, read_starts
 from admblp.gmm.functions import review_seed, settings_for
 from admblp.gmm.objectives import Objective
 from admblp.gmm.vcov import Vcov
@@ -51,7 +51,8 @@ class Problem:
         instruments: The formula of excluded instruments. Default: the `demand_instruments*` columns.
         endogenous: All the endogenous columns. Default: prices. `[]` with `instruments=""` is least squares.
         agents: Weights, nodes and demographics: by market, or one set for all without `market_ids`.
-        integration: How nodes are drawn where `agents` has none.
+        integration: How nodes are drawn where `agents` has none. By default a rule is chosen, and refined
+            until its error is under a quarter of a standard error.
         supply: The supply side, to estimate it jointly.
         inversion: How shares are inverted.
         columns: Other names for the default columns. `market_ids` may be a list of columns.
@@ -98,6 +99,7 @@ class Problem:
             instruments=instruments,
             endogenous=endogenous,
             integration=integration or Integration(),
+            automatic=integration is None,
             supply=supply,
             inversion=inversion or Inversion(),
             columns=columns or {},
@@ -167,11 +169,13 @@ class Problem:
         settings = Settings(
             method, read_weights(weights, bool(moments)), optimizer, count, seed, progress, checkpoint
         )
-        prepared = prepare(self._design, Options(method, start, fixed, bounds, vcov, moments, price, exact))
+        design = design_for(self._design, vcov, start)
+        options = Options(method, start, fixed, bounds, vcov, moments, price, exact)
+        prepared = prepare(design, options)
         review_price(self._design, price)
         review_seed(seed, count)
         settings = settings_for(prepared.task, settings)
-        return report(self._design, prepared, settings, estimate(prepared.task, settings))
+        return accurate_fit(design, options, prepared, settings)
 
     def evaluate(
         self,
@@ -189,16 +193,16 @@ class Problem:
         `fit` searches over.
         """
         settings = Settings(method, read_weights(weights, bool(moments)), progress=False, search=False)
-        prepared = prepare(
-            self._design, Options(method, params, vcov=vcov, moments=moments, price=price), True
-        )
+        design = design_for(self._design, vcov, params)
+        options = Options(method, params, vcov=vcov, moments=moments, price=price)
+        prepared = prepare(design, options, True)
         review_price(self._design, price)
         settings = settings_for(prepared.task, settings)
         if missing := [label for label in self._design.nonlinear_labels if label not in prepared.given]:
             raise ModelError(
                 f"params has no value for {listing(missing, 10)}. Give every nonlinear parameter one."
             )
-        return report(self._design, prepared, settings, estimate(prepared.task, settings))
+        return accurate_fit(design, options, prepared, settings)
 
     def objective(
         self,
@@ -219,7 +223,7 @@ class Problem:
         """
         settings = Settings(method, read_weights(weights, bool(moments)), progress=False)
         options = Options(method, start, fixed, None, vcov, moments, price, exact)
-        task = prepare(self._design, options).task
+        task = prepare(design_for(self._design, vcov, start), options).task
         review_price(self._design, price)
         if method == "cue" and weights is not None and task.noise is None and task.settle is None:
             warn_unused("weights", "the objective of 'cue' makes its own")
@@ -276,7 +280,7 @@ class Problem:
             checkpoint,
         )
         options = Options(method, start, fixed, bounds, vcov, moments, "search", exact)
-        return sample(self._design, options, settings, schedule, prior)
+        return sample(design_for(self._design, vcov, start), options, settings, schedule, prior)
 
     def quasi_likelihood(
         self,
@@ -297,7 +301,7 @@ class Problem:
 
         settings = Settings(method, read_weights(weights, bool(moments)), progress=False)
         options = Options(method, start, fixed, None, vcov, moments, "search", exact)
-        return quasi_likelihood(self._design, options, settings)
+        return quasi_likelihood(design_for(self._design, vcov, start), options, settings)
 
     def s_test(
         self,
@@ -316,7 +320,7 @@ class Problem:
         from admblp.estimation.identification.weak import s_test
 
         return s_test(
-            self._design,
+            design_for(self._design, vcov, start),
             values,
             Options("cue", start, fixed, None, vcov, moments),
             read_starts(starts, start),
@@ -338,7 +342,9 @@ class Problem:
         from admblp.estimation.identification.weak import s_set
 
         options = Options("cue", start, fixed, None, vcov, moments)
-        return s_set(self._design, label, level, options, read_starts(starts, start), progress)
+        return s_set(
+            design_for(self._design, vcov, start), label, level, options, read_starts(starts, start), progress
+        )
 
     def frac(
         self,
@@ -394,7 +400,7 @@ class Problem:
         from admblp.estimation.identification.optimal import optimal_design
 
         problem = copy.copy(self)
-        problem._design = optimal_design(self._design, fit, expected_prices)
+        problem._design = optimal_design(design_for(self._design, None, fit), fit, expected_prices)
         return problem
 
 
