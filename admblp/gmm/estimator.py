@@ -19,7 +19,7 @@ from admblp.gmm.moments import Model, Weighting
 from admblp.gmm.objectives import Objective, Point, Surface
 from admblp.gmm.search.curvature import Curvature
 from admblp.gmm.search.exploration import explore
-from admblp.gmm.search.least_squares import ACCEPTED, TARGET, Found, distance, judge, least_squares
+from admblp.gmm.search.least_squares import ACCEPTED, TARGET, Descent, Found, distance, judge, least_squares
 from admblp.gmm.search.optima import Optimum, distinct, reachable, upright
 from admblp.gmm.search.space import Space
 from admblp.runtime.checkpoints import Checkpoint
@@ -224,7 +224,10 @@ class _Run:
         if singular(inverse):
             return point
         self.weigh(inverse)
-        end = least_squares(self.surface, self.surface(point.x, point), self.task.space, target=1.0).point
+        descent = Descent(self.surface, self.surface(point.x, point), self.task.space)
+        end = descent.run(
+            enough=lambda at, step: step.whole and step.fall < 0.05 * at.value + at.unit**2
+        ).point
         self.weigh(self.first)
         end = self.surface(end.x, end)
         return end if self.task.mend is None else self.task.mend(self.surface, end)
