@@ -19,7 +19,7 @@ from admblp.gmm.moments import Model, Weighting
 from admblp.gmm.objectives import Objective, Point, Surface
 from admblp.gmm.search.curvature import Curvature
 from admblp.gmm.search.exploration import explore
-from admblp.gmm.search.least_squares import ACCEPTED, TARGET, Descent, Found, distance, judge, least_squares
+from admblp.gmm.search.least_squares import TARGET, Descent, Found, distance, judge, least_squares
 from admblp.gmm.search.optima import Optimum, distinct, reachable, upright
 from admblp.gmm.search.space import Space
 from admblp.runtime.checkpoints import Checkpoint
@@ -114,7 +114,9 @@ def singular(covariance: Floats) -> bool:
     variances = np.diag(covariance)
     if not (np.isfinite(covariance).all() and (variances > 0).all()):
         return True
-    return bool(np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] < 1e-13)
+    return bool(
+        np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances))).min(initial=1) < 1e-13
+    )
 
 
 def _given_inverse(weights: Any, size: int) -> Floats:
@@ -134,7 +136,9 @@ def _drift(point: Point, weighting: Weighting) -> float:
     """How far the weights that are efficient at `point` are from those in force, relatively."""
     scale = np.sqrt(np.diag(point.inverse))
     return float(
-        np.abs((point.moments.covariance + weighting.noise - point.inverse) / np.outer(scale, scale)).max()
+        np.abs((point.moments.covariance + weighting.noise - point.inverse) / np.outer(scale, scale)).max(
+            initial=0
+        )
     )
 
 
@@ -191,10 +195,7 @@ class _Run:
 
     def descend(self, point: Point, space: Space) -> Found:
         if self.settings.optimizer == "auto":
-            method = self.settings.method
-            # An error in a first step reaches the estimates only through the weights.
-            target = ACCEPTED / 2 if self.step == 1 and method != "1s" else TARGET
-            target = ITERATED_TARGET if method == "iterated" else target
+            target = ITERATED_TARGET if self.settings.method == "iterated" else TARGET
             curvature, self.curvature = self.curvature, None
             return least_squares(self.surface, point, space, curvature, target)
         from admblp.gmm.search.first_order import descend
@@ -241,7 +242,10 @@ class _Run:
             if task.sketch is not None and self.settings.weights is None and (small := task.sketch()):
                 sketch = small.first_surface("1s")
             # Three times what a single search costs, of which any later step is two evaluations at least.
-            budget = 3 * (self.evaluations + 2 * (self.settings.method != "1s"))
+            # A start that was already an optimum says nothing of that cost.
+            budget = 3 * (
+                (self.evaluations if self.evaluations > 1 else 10) + 2 * (self.settings.method != "1s")
+            )
             found, self.optima = explore(
                 self.surface, space, point, found, budget, self.settings.seed, sketch
             )
