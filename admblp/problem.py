@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from admblp.design.design import Design
 from admblp.design.nodes import Integration
+from admblp.design.rules import UNCHOSEN
 from admblp.design.specification import Specification, Supply
 from admblp.display.cautions import warn, warn_unused
 from admblp.display.spelling import printable
@@ -98,8 +99,7 @@ class Problem:
             absorb=absorb,
             instruments=instruments,
             endogenous=endogenous,
-            integration=integration or Integration(),
-            automatic=integration is None,
+            integration=integration or UNCHOSEN,
             supply=supply,
             inversion=inversion or Inversion(),
             columns=columns or {},

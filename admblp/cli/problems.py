@@ -97,6 +97,6 @@ def build_problem(job: Job) -> Problem:
         read_source(job, data["products"], "products"), spec, job["instruments"]
     )
     agents = read_source(job, data["agents"], "agents") if "agents" in data else None
-    model = {name: value for name, value in vars(spec).items() if name != "automatic"}
+    model = dict(vars(spec))
     model["integration"] = spec.integration if job["integration"] else None
     return Problem(products, agents=agents, compute=compute, **model)

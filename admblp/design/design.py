@@ -21,7 +21,7 @@ from admblp.design.layout import Layout, arrange
 from admblp.design.nodes import Integration
 from admblp.design.ownership import Ownership, column_rows, matrix_columns, read_ownership
 from admblp.design.products import JOINER, ProductTable, numbered, read_products
-from admblp.design.rules import first_rule
+from admblp.design.rules import UNCHOSEN, first_rule
 from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, listing, suggestion
 from admblp.files.names import id_key, id_keys
@@ -49,8 +49,8 @@ class Design:
         self.table, self.markets = self.products.table, self.products.markets
         self.agent_table = read_agents(agents, spec) if population is None else agents
         self.heterogeneity = read_heterogeneity(spec, self.table, self.agent_table)
-        if spec.automatic:
-            self.spec = replace(spec, automatic=False, integration=self._first_rule())
+        if spec.integration is UNCHOSEN:
+            self.spec = replace(spec, integration=self._first_rule())
         self.population = population or populate(
             self.agent_table, self.products, self.heterogeneity, self.spec.integration
         )

@@ -24,6 +24,10 @@ class Chosen(Integration):
     __hash__ = Integration.__hash__
 
 
+# Stands for no rule, until the design knows its dimensions.
+UNCHOSEN = Chosen()
+
+
 def first_rule(dimensions: int, rows: int) -> Chosen:
     """The rule to start from, with up to `rows` rows of demographics in a market."""
     order = FIRST_ORDERS.get(dimensions)

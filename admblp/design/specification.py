@@ -71,7 +71,6 @@ class Specification:
     instruments: str | None = None
     endogenous: str | Sequence[str] | None = None
     integration: Integration = field(default_factory=Integration)
-    automatic: bool = False  # whether the design is yet to choose a rule in place of `integration`
     supply: Supply | None = None
     inversion: Inversion = field(default_factory=Inversion)
     columns: Mapping[str, Any] = field(default_factory=dict)

@@ -152,8 +152,7 @@ def simulate(
 
 def _specification(model: Mapping[str, Any], omega: Any, costs: Any) -> Specification:
     for name in model:
-        known = [item.name for item in fields(Specification) if item.name != "automatic"]
-        require_choice("keyword", name, [*known, "compute"])
+        require_choice("keyword", name, [*(item.name for item in fields(Specification)), "compute"])
     spec = Specification(**{k: v for k, v in model.items() if k != "compute" and v is not None})
     if omega is not None and costs is not None:
         raise ModelError("omega and costs each decide marginal costs. Give only one of them.")
