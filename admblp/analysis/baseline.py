@@ -1,7 +1,7 @@
 """The observed markets at estimated parameters: where every question about them starts."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from jax.tree_util import Partial
 
 from admblp.analysis.quantities import Outputs, Quantity, Shown
+from admblp.analysis.unseen import Unseen
 from admblp.design.design import Design
 from admblp.design.layout import Axis, Layout
 from admblp.design.ownership import Ownership, read_ownership
@@ -87,6 +88,7 @@ class Baseline:
     mean_utility: Floats  # over all the design's rows
     cautions: Sequence[Caution] = ()  # what holds for every figure that follows from it
     market: int | None = None
+    unseen: Unseen = field(default_factory=Unseen)
 
     def only(self, market: Any) -> "Baseline":
         """The market with this id, on its own."""

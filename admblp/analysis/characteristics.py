@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from admblp.analysis.unseen import Unseen
 from admblp.design.design import Design
 from admblp.design.effects import demean
 from admblp.design.formulas.formula import Formula
@@ -15,10 +16,10 @@ from admblp.errors import ModelError, listing
 from admblp.runtime.trees import Codes, Floats
 
 
-def absorbed_terms(design: Design, absorbed: Any) -> tuple[Formula, dict[str, float]]:
+def absorbed_terms(design: Design, absorbed: Any, unseen: Unseen) -> tuple[Formula, dict[str, float]]:
     """The terms and coefficients of `{term: coefficient}`, or of the table from `absorbed_coefficients`."""
     if isinstance(absorbed, pd.DataFrame):
-        absorbed = absorbed["estimate"]
+        absorbed = absorbed["estimate"] + unseen.error(absorbed, len(absorbed))
     if not isinstance(absorbed, Mapping | pd.Series | None):
         raise ModelError("absorbed must be {term: coefficient}, or the table from `absorbed_coefficients`.")
     columns: dict[str, Any] = {}

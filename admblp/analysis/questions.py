@@ -153,7 +153,7 @@ class Questions:
             prices: Prices to impose; missing where firms choose or `fixed_prices` holds them.
             fixed_prices: The products whose prices stay as they are, given as in `remove`. True holds all.
             absorbed: Mean tastes that fixed effects hide: `{term: coefficient}`, or the table from
-                `absorbed_coefficients`. They are taken as known.
+                `absorbed_coefficients`. The table's sampling error is counted; numbers are taken as known.
             observed_ownership: The ownership that costs are inferred from, as in `costs`.
             by, drop_upward: As in `consumer_surplus`.
             max_iterations: The limit on each market's search for prices.

@@ -25,7 +25,7 @@ def _in_terms_of(base: Baseline, name: str, absorbed: Any) -> tuple[Demand, list
     """Demand with the column `name` in the place of prices, and what to warn of."""
     design, table = base.design, base.table
     name = str(column(table, name).name)
-    spellings, (extra, known) = design.spellings(name), absorbed_terms(design, absorbed)
+    spellings, (extra, known) = design.spellings(name), absorbed_terms(design, absorbed, base.unseen)
     linear, given = (formula.using(table, spellings) for formula in (design.demand.formula, extra))
     if not (linear or given or design.heterogeneity.terms.using(table, spellings)):
         raise ModelError(

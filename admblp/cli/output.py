@@ -136,6 +136,7 @@ def result_facts(result: Any, outcomes: Mapping[str, Any]) -> dict[str, Any]:
     }
     if gmm:
         facts |= {
+            "small_sample": bool(result.reference.words),
             "objective": result.objective,
             "j_test": result.j_test._asdict() | {"p": result.j_test.pvalue},
         }

@@ -14,6 +14,7 @@ from admblp.design.products import id_names, numbered, with_default_names
 from admblp.design.specification import Specification, Supply
 from admblp.errors import ModelError, listing
 from admblp.files.reading import read_table
+from admblp.gmm.vcov import cluster_columns
 from admblp.model.inversion import Inversion
 from admblp.problem import Problem
 
@@ -52,7 +53,7 @@ def read_source(job: Job, source: Mapping[str, Any], name: str) -> pd.DataFrame:
     vcov, by = job["estimate"].get("vcov"), job["instruments"].get("hausman")
     labels = [*id_names(_specification(job)), *job["data"].get("labels", [])]
     labels += [
-        vcov.get("cluster") if isinstance(vcov, dict) else None,
+        *cluster_columns(vcov.get("cluster") if isinstance(vcov, dict) else None),
         *(by if isinstance(by, list) else [by]),
     ]
     labels += [

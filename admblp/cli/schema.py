@@ -14,11 +14,12 @@ NAMES = (str, [str])
 NUMBERS = {str: float}
 SOURCE = (str, {"file": str, "encoding": str, "decimal": str, "sheet": ID})
 VCOV = {
-    "cluster": str,
+    "cluster": (str, [str]),
     "simulation": bool,
     "share_samples": (float, str),
     "weighting": bool,
     "many_moments": bool,
+    "small_sample": (bool, str),
 }
 
 _GMM = {

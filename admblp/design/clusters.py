@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from admblp.design.checks import id_codes
 from admblp.design.design import Design
 from admblp.errors import DataError
+from admblp.gmm.clustering import combined
 from admblp.gmm.labels import aligned
+from admblp.gmm.vcov import cluster_columns
 from admblp.runtime.trees import Codes
 
 
@@ -23,20 +25,22 @@ def per_product(design: Design, given: Any, name: str) -> NDArray:
 
 
 def cluster_codes(design: Design, cluster: Any) -> Codes | None:
-    """(N,) codes of a column's, a Series' or an array's clusters; None for none."""
+    """The codes of a column's, a Series' or an array's clusters (N,), or of two columns' (N, 3), or None."""
     if cluster is None:
         return None
-    table, name = design.table, cluster
-    if not isinstance(cluster, str):
-        ids, name = per_product(design, cluster, "the cluster ids"), "cluster"
+    table, names = design.table, cluster_columns(cluster)
+    if not names:
+        ids, names = per_product(design, cluster, "the cluster ids"), ["cluster"]
         if ids.shape != (len(table),):
             raise DataError(
-                f"The cluster ids have shape {ids.shape}. Name a column, or give one for each product."
+                f"The cluster ids have shape {ids.shape}. Name one column or a list of two, or give one id "
+                "for each product."
             )
-        table = pd.DataFrame({name: ids, "market_ids": table["market_ids"].array}, table.index)
-    codes, ids = id_codes(table, name)
-    if len(ids) < 2:
-        raise DataError(
-            f"All rows are in one cluster of '{name}'. Clustering needs many: choose another column."
-        )
-    return codes
+        table = pd.DataFrame({"cluster": ids, "market_ids": table["market_ids"].array}, table.index)
+    found = [id_codes(table, name)[0] for name in names]
+    for name, codes in zip(names, found, strict=True):
+        if not codes.any():
+            raise DataError(
+                f"All rows are in one cluster of '{name}'. Clustering needs many: choose another column."
+            )
+    return combined(found)

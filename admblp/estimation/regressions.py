@@ -51,7 +51,8 @@ class Regressions(NamedTuple):
             return spread, xp.zeros_like(spread.centred)
         survey = xp.block_diag(xp.zeros_like(spread.centred), *(count * part.variance for part in surveys))  # type: ignore[operator]
         spare = (0, len(survey) - len(spread.centred))
-        return Spread(xp.pad(spread.centred, spare), spread.rows), survey
+        parts = None if spread.parts is None else xp.pad(spread.parts, ((0, 0), spare, spare))
+        return Spread(xp.pad(spread.centred, spare), spread.rows, parts), survey
 
     def concentrate(
         self, known: Array, hidden: Codes, weighting: Weighting, surveys: Sequence[Added] = ()

@@ -4,21 +4,24 @@ import numpy as np
 
 from admblp.design.checks import places
 from admblp.design.design import Design
+from admblp.design.freedom import shortfall
 from admblp.display.cautions import Caution
 from admblp.errors import listing
 from admblp.estimation.identification.strength import instrument_strength
-from admblp.estimation.noise.sources import advice
+from admblp.estimation.noise.sources import advice, draw_count
 from admblp.estimation.system import LOWEST_LOG_COST, Details
 from admblp.estimation.tasks import Prepared
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.estimator import Outcome, Settings
-from admblp.gmm.inference import infer
+from admblp.gmm.inference import Circumstances, infer
 from admblp.results.fit import Fit
 
 
 def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outcome) -> Fit:
     """The labelled result of a search."""
-    result = infer(prepared.task, settings, outcome, prepared.vcov, prepared.labels)
+    result = infer(
+        prepared.task, settings, outcome, prepared.vcov, prepared.labels, _circumstances(design, prepared)
+    )
     details: Details = outcome.found.point.moments.details
     unpad, solved = design.layout.rows.unpad, details.solved
     faults, notes = _inversion_faults(design, details), []
@@ -44,6 +47,16 @@ def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outc
         given=not settings.search and outcome.found.point.usable and not faults,
         rows=rows | ({} if prepared.clusters is None else {"clusters": prepared.clusters}),
     )
+
+
+def _circumstances(design: Design, prepared: Prepared) -> Circumstances:
+    known = Circumstances(design.heterogeneity.deviations)
+    if prepared.vcov.small_sample is False:
+        return known
+    factors: list[float] = []
+    for side in filter(None, (design.demand, design.supply)):
+        factors += [shortfall(side, prepared.clusters, design.priced.names)] * len(side.instruments)
+    return known._replace(shortfall=factors, draws=draw_count(design) if prepared.vcov.simulation else np.inf)
 
 
 def _inversion_faults(design: Design, details: Details) -> list[Caution]:
@@ -73,9 +86,12 @@ def _boundary(design: Design, prepared: Prepared, result: Estimates) -> list[Cau
     return [
         Caution(
             "taste-at-zero",
-            f"The variance of {listing(zero, 10)} is at zero, on the boundary of its range, where the usual "
-            "standard error is meaningless. Drop that random coefficient, or use `problem.sample()` for an "
-            "interval.",
+            f"The variance of {listing(zero, 10)} is at zero, on the boundary of its range. "
+            + (
+                "The usual standard errors are meaningless there: leave out small_sample=False."
+                if prepared.vcov.small_sample is False
+                else "Its interval starts there, and the other standard errors count it as estimated."
+            ),
         )
     ]
 

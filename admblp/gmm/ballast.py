@@ -25,7 +25,7 @@ def _relative(covariance: Floats, baseline: Floats) -> tuple[Floats, Floats, Flo
         return None
     whiten = np.linalg.inv(root)
     sizes, vectors = np.linalg.eigh(whiten @ covariance @ whiten.T)
-    return root, sizes, vectors
+    return np.asarray(root, float), sizes, vectors
 
 
 def like_baseline(covariance: Floats, baseline: Floats) -> bool:

@@ -1,9 +1,7 @@
 """Labelled estimates, with their standard errors, tests and summary."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from statistics import NormalDist
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -12,39 +10,11 @@ import pandas as pd
 
 from admblp.display.cautions import Caution
 from admblp.display.summaries import NOT_CONVERGED, Outline, Summarised, with_fixed
-from admblp.errors import ModelError
+from admblp.errors import ModelError, listing
 from admblp.gmm.estimator import METHODS, singular
-from admblp.gmm.labels import ByLabel, label_index, numbers_by_label
+from admblp.gmm.labels import ByLabel, find_label, label_index, numbers_by_label
+from admblp.gmm.reference import ChiSquared, Law, Reference
 from admblp.runtime.trees import Floats
-
-
-class ChiSquared(NamedTuple):
-    """A test whose statistic is chi-squared under the hypothesis."""
-
-    statistic: float
-    df: int
-
-    @property
-    def pvalue(self) -> float:
-        from scipy.special import chdtrc
-
-        return float(chdtrc(self.df, self.statistic)) if self.df > 0 else np.nan
-
-    def __repr__(self) -> str:
-        return f"chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
-
-
-def normal_table(estimate: pd.Series, se: pd.Series, level: float = 0.95) -> pd.DataFrame:
-    """Estimates with their standard errors, z statistics, p-values and confidence intervals."""
-    from scipy.special import ndtr
-
-    if not 0 < level < 1:
-        raise ModelError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    values, errors = estimate.to_numpy(), se.to_numpy()
-    z = values / np.where(errors > 0, errors, np.nan)
-    reach = NormalDist().inv_cdf(0.5 + level / 2) * errors
-    columns = {"estimate": values, "se": errors, "z": z, "p": 2 * ndtr(-np.abs(z))}
-    return pd.DataFrame(columns | {"lower": values - reach, "upper": values + reach}, index=estimate.index)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -58,6 +28,7 @@ class Estimates(Summarised):
         warnings: What a reader must know before using the numbers, in plain words.
         weights: (M, M) the last weighting matrix.
         j_test: Hansen's test of the overidentifying restrictions.
+        reference: The small-sample corrections and the boundaries that intervals and tests allow for.
         optima: With several starts, where they ended under the first step's weights.
         tables: Further tables of the summary, by title.
     """
@@ -78,10 +49,11 @@ class Estimates(Summarised):
     moment_values: Floats  # (M,) ḡ
     weights: Floats  # (M, M)
     influence: Floats  # (K, M) Λ; NaN in the rows of parameters that have no standard error
-    noise: dict[str, Floats]  # (M, M) Var(ḡ) by its source
+    noise: dict[str, Floats]  # (M, M) Var(ḡ) by its source, before any small-sample correction
     j_test: ChiSquared
     optima: pd.DataFrame | None
     tables: dict[str, pd.DataFrame]
+    reference: Reference = field(default_factory=Reference)
 
     @property
     def params(self) -> pd.Series:
@@ -89,9 +61,18 @@ class Estimates(Summarised):
         return pd.Series(self.values, label_index(self.labels), name="estimate", copy=True)
 
     @property
+    def _variance(self) -> Floats:
+        """(M, M) Var(ḡ)."""
+        return (
+            np.sum(list(self.noise.values()), 0)
+            if self.reference.variance is None
+            else self.reference.variance
+        )
+
+    @property
     def cov(self) -> pd.DataFrame:
         """The estimates' covariance matrix. Fixed parameters have zeros."""
-        matrix, index = self.influence @ sum(self.noise.values()) @ self.influence.T, label_index(self.labels)
+        matrix, index = self.influence @ self._variance @ self.influence.T, label_index(self.labels)
         return pd.DataFrame((matrix + matrix.T) / 2, index, index)
 
     @property
@@ -104,7 +85,7 @@ class Estimates(Summarised):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter: estimate, se, z, p, and the interval from lower to upper."""
-        return normal_table(self.params, self.se, level)
+        return self.reference.table(self.params, self.se, level)
 
     def variance_shares(self) -> pd.DataFrame:
         """The share of each parameter's variance that comes from each source of noise."""
@@ -125,9 +106,7 @@ class Estimates(Summarised):
         matrix = self.influence
         if standardized:
             errors = self.se.to_numpy()[:, None]
-            matrix = (
-                matrix * np.sqrt(np.diag(sum(self.noise.values()))) / np.where(errors > 0, errors, np.nan)
-            )
+            matrix = matrix * np.sqrt(np.diag(self._variance)) / np.where(errors > 0, errors, np.nan)
         return pd.DataFrame(matrix, label_index(self.labels), label_index(self.moment_labels), copy=True)
 
     def wald(self, hypothesis: str | Sequence[str] | Mapping[str, float] | Callable) -> ChiSquared:
@@ -141,13 +120,16 @@ class Estimates(Summarised):
             def gaps(values: jax.Array) -> jax.Array:
                 return jnp.ravel(jnp.asarray(function(ByLabel(self.labels, values))))
 
-            gap, slope = np.asarray(gaps(jnp.asarray(self.values))), np.asarray(jax.jacrev(gaps)(self.values))
+            at = self.values if self.reference.anchor is None else self.reference.anchor
+            gap, slope = np.asarray(gaps(jnp.asarray(self.values))), np.asarray(jax.jacrev(gaps)(at))
         else:
             if not isinstance(hypothesis, Mapping | pd.Series):
                 hypothesis = dict.fromkeys([hypothesis] if isinstance(hypothesis, str) else hypothesis, 0.0)
             targets = numbers_by_label(hypothesis, self.labels, "the hypothesis")
             slope = np.eye(len(self.labels))[[self.labels.index(label) for label in targets]]
-            gap = slope @ self.values - np.array(list(targets.values()))
+            gap = np.array(
+                [self.reference.gap(label, self.params[label], value) for label, value in targets.items()]
+            )
         used = slope.any(axis=0)
         covariance = slope[:, used] @ self.cov.to_numpy()[np.ix_(used, used)] @ slope[:, used].T
         if not len(gap) or singular(covariance):
@@ -155,7 +137,68 @@ class Estimates(Summarised):
                 "The hypothesis cannot be tested: it is empty, repeats a restriction, or involves a "
                 "parameter that is fixed or has no standard error. Leave that restriction out."
             )
-        return ChiSquared(float(gap @ np.linalg.solve(covariance, gap)), len(gap))
+        return Law(self.reference.dof).test(float(gap @ np.linalg.solve(covariance, gap)), len(gap))
+
+    def lm_test(self, labels: str | Sequence[str] | None = None) -> ChiSquared:
+        """Test the values at which these parameters were `fixed`, by default all, without freeing them.
+
+        It is the Lagrange multiplier test of Newey and West (1987), in a form that holds under any weights.
+        """
+        asked = self.fixed if labels is None else [labels] if isinstance(labels, str) else labels
+        tested = list(dict.fromkeys(find_label(label, self.labels, "the LM test") for label in asked))
+        if (free := [label for label in tested if label not in self.fixed]) or not tested:
+            raise ModelError(
+                f"The LM test is of fixed parameters, and {listing(free) + ' is not' if free else 'none is'} "
+                "fixed. Fit with fixed={label: value}, or use `wald`."
+            )
+        scores, (dof, scale) = self.reference.scores, self.reference.moments
+        if scores is None:
+            raise ModelError(
+                "This result has no scores to test: the moments' covariance is singular, or an earlier "
+                "release saved it. Fit again, with more clusters than moments."
+            )
+        slopes = np.column_stack([self.reference.releases[label] for label in tested])
+        if singular(slopes.T @ slopes):
+            raise ModelError(
+                f"The moments would not identify {listing(tested)} if freed. Test fewer, or add instruments."
+            )
+        statistic = float(np.sum((scores @ np.linalg.qr(slopes)[0]) ** 2))
+        left = max(dof - len(scores) + len(tested), 1.0)
+        law = Law() if dof == np.inf else Law(left, (scale * dof + float(scores @ scores) - statistic) / left)
+        return law.test(statistic, len(tested))
+
+    def distance_test(self, unrestricted: "Estimates") -> ChiSquared:
+        """Test this fit's restrictions by how far its objective is above that of an `unrestricted` fit.
+
+        Both use the same data and moments. They are compared under the unrestricted fit's weights, or by
+        their own objectives if both are continuously updated (Newey and West 1987).
+        """
+        other = unrestricted
+        if not isinstance(other, Estimates) or any(
+            getattr(self, name) != getattr(other, name) for name in ("moment_labels", "observations", "vcov")
+        ):
+            raise ModelError(
+                "The distance test compares two fits with the same rows, moments and vcov. Restrict a "
+                "model with fixed={label: value}, which keeps its moments."
+            )
+        if (df := self.j_test.df - other.j_test.df) < 1:
+            raise ModelError(
+                "The other fit has no more free parameters. Call restricted.distance_test(free)."
+            )
+        shared = np.allclose(self.weights, other.weights, rtol=1e-6, atol=0)
+        if not (other.reference.efficient and (self.reference.efficient or shared)):
+            raise ModelError(
+                "The distance test needs fits that minimise under efficient weights, which '1s', two-way "
+                "clusters, weighting=False and price='demand' do not. Use `wald` or `lm_test`."
+            )
+        own = self.observations * self.moment_values @ other.weights @ self.moment_values
+        rise = (self.objective if self.method == other.method == "cue" else float(own)) - other.objective
+        if not (self.converged and other.converged) or rise < -1e-3:
+            raise ModelError(
+                "A fit did not converge, or the unrestricted one is not at its lowest objective. Fit it "
+                "again with the restricted one as `start`."
+            )
+        return Law(other.reference.dof, other.reference.inflation).test(max(rise, 0.0), df)
 
     def _outline(self) -> Outline:
         sections = dict(self.tables)
@@ -174,7 +217,7 @@ class Estimates(Summarised):
                 "optimum)",
                 f"Objective {self.objective:.7g}" + f"; Hansen's J: {self.j_test}" * tested,
                 *self._instrumented(),
-                with_fixed(f"Standard errors: {self.vcov}", self.fixed),
+                with_fixed(f"Standard errors: {self.vcov}{self.reference.words}", self.fixed),
             ],
             converged=self.converged,
             warnings=self.warnings,

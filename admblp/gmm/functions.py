@@ -14,13 +14,14 @@ from jax.flatten_util import ravel_pytree
 
 from admblp.display.cautions import Caution, warn, warn_unused
 from admblp.errors import DataError, ModelError, listing, require_choice, suggestion
+from admblp.gmm.clustering import combined
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.estimator import Outcome, Settings, Task, estimate
 from admblp.gmm.inference import infer
 from admblp.gmm.labels import aligned, numbers_by_label, squeeze
 from admblp.gmm.moments import Linear, Moments, Sample, Weighting
 from admblp.gmm.search.space import Space, read_bounds
-from admblp.gmm.vcov import Variance, Vcov, read_vcov
+from admblp.gmm.vcov import Variance, Vcov, cluster_columns, read_vcov
 from admblp.runtime.compiling import Traced, trace
 from admblp.runtime.trees import PyTree
 
@@ -107,6 +108,11 @@ def _warn_by_position(cause: str) -> None:
 def _clusters(cluster: Any, data: Any, count: int, index: pd.Index | None) -> tuple[Any, int]:
     if cluster is None:
         return None, 0
+    codes = combined([_codes(own, data, count, index) for own in cluster_columns(cluster) or [cluster]])
+    return codes, int(codes.max()) + 1
+
+
+def _codes(cluster: Any, data: Any, count: int, index: pd.Index | None) -> Any:
     if isinstance(cluster, str):
         known = list(data) if isinstance(data, Mapping) else []
         if cluster not in known:
@@ -114,7 +120,10 @@ def _clusters(cluster: Any, data: Any, count: int, index: pd.Index | None) -> tu
         cluster = data[cluster]
     ids = np.asarray(cluster if index is None else aligned(cluster, index, "the cluster ids"))
     if ids.shape != (count,):
-        raise DataError(f"The cluster ids have shape {ids.shape}. Give one for each of the {count:,} rows.")
+        raise DataError(
+            f"The cluster ids have shape {ids.shape}. Name one or two columns, or give one for each of the "
+            f"{count:,} rows."
+        )
     codes, found = pd.factorize(ids)
     if (codes < 0).any():
         raise DataError(
@@ -122,7 +131,7 @@ def _clusters(cluster: Any, data: Any, count: int, index: pd.Index | None) -> tu
         )
     if len(found) < 2:
         raise DataError("All rows are in one cluster. Clustering needs many: choose another column.")
-    return codes, len(found)
+    return codes
 
 
 def build_task(
@@ -266,7 +275,8 @@ def report(
     task: Task, settings: Settings, variance: Variance, unravel: Callable[[Any], PyTree], outcome: Outcome
 ) -> FunctionEstimates:
     """The labelled result of a search."""
-    result = infer(task, settings, outcome, variance, task.space.labels)
+    counted = replace(variance, small_sample=False) if variance.unadjusted else variance
+    result = infer(task, settings, outcome, counted, task.space.labels)
     if variance.unadjusted:
         noise = {"data": outcome.found.point.inverse / result.observations}
         result = replace(result, noise=noise, j_test=result.j_test._replace(statistic=result.objective))

@@ -44,6 +44,8 @@ class Spread(NamedTuple):
 
     centred: Array  # (M, M)
     rows: Array | None = None  # (clusters, M) such that centred = rows′·rows / N
+    # With clusters in two ways `centred` is the sum of both, which stays positive definite for the weights.
+    parts: Array | None = None  # (2, M, M) then the first way's own, and that of their crossing
 
     @property
     def outer(self) -> Array:
@@ -57,18 +59,25 @@ class Sample:
 
     count: Array  # () N
     mask: Array  # (rows,) one for an observation, zero for padding
-    clusters: Array | None = None  # (rows,) codes below `cluster_count`
+    clusters: Array | None = None  # (rows,) codes below `cluster_count`; (rows, 3) for two ways
     cluster_count: int = static(default=0)
 
     def spread(self, rows: Array) -> Spread:
         """The covariance of moments (rows, M), which are zero on padding."""
-        sizes = self.mask
-        mean = sizes @ rows / self.count
-        if self.clusters is not None:
-            rows = xp.segment_sum(rows, self.clusters, self.cluster_count)
-            sizes = xp.segment_sum(sizes, self.clusters, self.cluster_count)
-        rows = rows - sizes[:, None] * mean[None]
-        return Spread(rows.T @ rows / self.count, rows)
+        mean = self.mask @ rows / self.count
+
+        def sums(codes: Array | None) -> Array:
+            if codes is None:
+                return rows - self.mask[:, None] * mean[None]
+            sizes = xp.segment_sum(self.mask, codes, self.cluster_count)
+            return xp.segment_sum(rows, codes, self.cluster_count) - sizes[:, None] * mean[None]
+
+        if self.clusters is None or self.clusters.ndim == 1:
+            own = sums(self.clusters)
+            return Spread(own.T @ own / self.count, own)
+        first, second, crossing = (sums(self.clusters[:, k]) for k in range(3))
+        both, parts = xp.concatenate([first, second]), xp.stack([first.T @ first, crossing.T @ crossing])
+        return Spread(both.T @ both / self.count, both, parts / self.count)
 
 
 class Linear(NamedTuple):

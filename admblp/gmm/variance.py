@@ -55,13 +55,14 @@ def influence(point: Point, space: Space, nudges: dict[int, int]) -> Influence:
     return Influence(moves @ solved, np.eye(len(factor)) + factor @ jacobian @ solved, loose, rank)
 
 
-def overidentification(point: Point, effect: Influence, covariance: Floats, count: float) -> float:
-    """Hansen's statistic for an estimator that is not efficient (Newey 1985)."""
+def overidentifying(effect: Influence, covariance: Floats) -> Floats:
+    """(q, M) the combinations of the moments that no parameter moves, with a covariance of one.
+
+    Their sum of squares is Hansen's statistic, also for an estimator that is not efficient (Newey 1985).
+    """
     factor = np.linalg.cholesky(covariance)
-    vectors, sizes, _ = np.linalg.svd(np.linalg.solve(factor, effect.leftover @ factor))
-    spare = len(factor) - effect.rank
-    scores = np.linalg.solve(factor, point.moments.mean) @ vectors[:, :spare] / sizes[:spare]
-    return float(count * scores @ scores)
+    vectors = np.linalg.svd(np.linalg.solve(factor, effect.leftover @ factor))[2]
+    return np.linalg.solve(factor.T, vectors[: len(factor) - effect.rank].T).T
 
 
 @compiled

@@ -90,7 +90,10 @@ def _uncertainty(result: Any, intervals: bool) -> str:
     if is_posterior(result) and result.efficient:
         return "credible intervals" if intervals else "posterior standard deviations"
     words = "confidence intervals" if intervals else "standard errors"
-    return f"{'sandwich ' * is_posterior(result)}{words}, {result.vcov}"
+    corrected = ", corrected for a small sample" * bool(
+        hasattr(result, "reference") and result.reference.words
+    )
+    return f"{'sandwich ' * is_posterior(result)}{words}, {result.vcov}{corrected}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,6 +12,7 @@ from admblp.analysis.questions import Question
 from admblp.analysis.uncertainty.absorbed import absorbed_coefficients
 from admblp.analysis.uncertainty.delta_method import answer
 from admblp.analysis.uncertainty.derived import Analysis
+from admblp.analysis.uncertainty.effects import Rebuilt, Sampled
 from admblp.analysis.uncertainty.over_draws import Draws, normal_draws
 from admblp.design.design import Design
 from admblp.display.cautions import Caution
@@ -57,15 +58,16 @@ class Fit(Estimates, Analysis):
         The effects are regressed on `formula`: by minimum distance (Nevo 2000), or if not `weighted` by
         least squares, whose standard errors also count what the characteristics leave unexplained.
         """
-        return absorbed_coefficients(
-            baseline_of(self), self, self.rows, self.rows.get("clusters"), formula, weighted, level
-        )
+        return absorbed_coefficients(baseline_of(self), self, self.rows, formula, weighted, level)
 
     def bootstrap(
         self, draws: int = 1000, *, seed: int = 0, level: float = 0.95, summarise: bool = True
     ) -> Draws:
-        """The post-estimation methods over draws from the estimates' asymptotic normal distribution."""
-        return self.over(normal_draws(self, draws, seed), level=level, summarise=summarise)
+        """The post-estimation methods over draws from the estimates' asymptotic distribution."""
+        table, sampled = normal_draws(self, draws, seed), Sampled(self, self.rows)
+        return Draws(
+            baseline_of(self), self.fixed, table, level=level, summarise=summarise, sampled=sampled, seed=seed
+        )
 
     def over(self, draws: pd.DataFrame, *, level: float = 0.95, summarise: bool = True) -> Draws:
         """The post-estimation methods over a table of parameters, with a column for each label."""
@@ -77,7 +79,7 @@ class Fit(Estimates, Analysis):
 
     def _ask(self, question: Question, se: bool) -> Any:
         base = baseline_of(self)
-        return answer(question(base), self.values, self.cov.to_numpy(), se, list(base.cautions))
+        return answer(Rebuilt(question, base, Sampled(self, self.rows)), self, se, list(base.cautions))
 
     def _sample(self) -> str:
         return self.design.extent

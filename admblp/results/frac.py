@@ -10,9 +10,9 @@ from admblp.design.design import Design
 from admblp.display.cautions import Caution
 from admblp.display.summaries import NOT_CONVERGED, Outline, Summarised, with_fixed
 from admblp.errors import ModelError
-from admblp.gmm.estimates import ChiSquared, normal_table
 from admblp.gmm.estimator import singular
 from admblp.gmm.labels import find_label, label_index
+from admblp.gmm.reference import ChiSquared, Law, Reference, normal_table
 from admblp.runtime.trees import Floats
 
 
@@ -41,6 +41,12 @@ class Frac(Summarised):
     converged: bool
     warnings: list[Caution]
     start: dict[str, float]
+    dof: float = np.inf  # of Student's t, where the covariances are corrected for a small sample
+
+    @property
+    def reference(self) -> Reference:
+        """The distribution that its intervals and tests are referred to."""
+        return Reference(self.dof)
 
     @property
     def params(self) -> pd.Series:
@@ -61,18 +67,26 @@ class Frac(Summarised):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter: estimate, se, z, p, and the interval from lower to upper."""
-        return normal_table(self.params, self.se, level)
+        return normal_table(self.params, self.se, level, self.dof)
 
     @property
     def tests(self) -> pd.DataFrame:
         """For each random term, the one-sided test that its variance is zero, before any was dropped."""
-        from scipy.special import ndtr
+        from scipy.special import ndtr, stdtr
 
         rows = [k for k, label in enumerate(self.labels) if label.startswith("variance[")]
         variance, se = self.unrestricted_values[rows], np.sqrt(np.diag(self.unrestricted_covariance)[rows])
         z = variance / np.where(se > 0, se, np.nan)
         terms = label_index(self.labels[k].removeprefix("variance[")[:-1] for k in rows)
-        return pd.DataFrame({"variance": variance, "se": se, "z": z, "p": ndtr(-z)}, terms)
+        return pd.DataFrame(
+            {
+                "variance": variance,
+                "se": se,
+                "z": z,
+                "p": ndtr(-z) if self.dof == np.inf else stdtr(self.dof, -z),
+            },
+            terms,
+        )
 
     def wald(self, labels: str | Sequence[str]) -> ChiSquared:
         """Test that these parameters are all zero, in the regression before any variance was dropped."""
@@ -84,7 +98,7 @@ class Frac(Summarised):
                 "The hypothesis cannot be tested: it is empty, repeats a label, or involves a parameter that "
                 "has no standard error. Leave that label out."
             )
-        return ChiSquared(float(gap @ np.linalg.solve(covariance, gap)), len(rows))
+        return Law(self.dof).test(float(gap @ np.linalg.solve(covariance, gap)), len(rows))
 
     def as_start(self) -> dict[str, float]:
         """Starting values under the problem's labels. No σ is zero, where a search could not leave."""
@@ -98,7 +112,7 @@ class Frac(Summarised):
                 *[NOT_CONVERGED] * (not self.converged),
                 "FRAC is an approximation around small variances. For final estimates, pass it as `start`.",
                 self.design.instrumented(self.fixed)[0],
-                with_fixed(f"Standard errors: {self.vcov}", self.fixed),
+                with_fixed(f"Standard errors: {self.vcov}{self.reference.words}", self.fixed),
             ],
             converged=self.converged,
             warnings=self.warnings,

@@ -15,7 +15,7 @@ from admblp.design.design import Design
 from admblp.design.products import ProductTable
 from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, listing
-from admblp.gmm.estimates import ChiSquared
+from admblp.gmm.reference import Law, Reference
 from admblp.results.fit import Fit
 from admblp.results.posterior import Posterior
 from admblp.results.storage.archive import Reader, decode
@@ -28,6 +28,7 @@ from admblp.results.storage.format import (
     POPULATION,
     POSTERIOR,
     PRODUCTS,
+    REFERENCE,
     VERSION,
     fields,
 )
@@ -114,7 +115,13 @@ def _result(saved: Mapping[str, Any], path: Path, compute: Compute) -> Any:
             f"The model in {path} does not give the parameters that were saved with it: see "
             f"{listing(sorted(set(found) ^ set(wanted)) or found)}. Use an unedited copy of the file."
         )
-    fit = Fit(**fields(saved["fit"], FIT), j_test=ChiSquared(**saved["fit"]["j_test"]), design=design)
+    reference = Reference(efficient=saved["fit"]["method"] != "1s")
+    if "reference" in saved:
+        reference = Reference(
+            **fields(saved["reference"], REFERENCE), moments=Law(**saved["reference"]["moments"])
+        )
+    j_test = reference.moments.test(**saved["fit"]["j_test"])
+    fit = Fit(**fields(saved["fit"], FIT), j_test=j_test, reference=reference, design=design)
     if saved["posterior"] is None:
         return fit
     return Posterior(**fields(saved["posterior"], POSTERIOR), fit=fit, design=design)

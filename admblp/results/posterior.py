@@ -10,6 +10,7 @@ import numpy as np
 from admblp.analysis.questions import Question
 from admblp.analysis.uncertainty import over_draws
 from admblp.analysis.uncertainty.derived import Analysis
+from admblp.analysis.uncertainty.effects import Sampled
 from admblp.design.design import Design
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError
@@ -59,7 +60,14 @@ class Posterior(Draws, Analysis):
             )
         # The draws' faults are warned of, not the optimum's.
         base = replace(baseline_of(self.fit), cautions=cautions)
-        return over_draws.Draws(base, self.fit.fixed, table, level=level, summarise=summarise)
+        return over_draws.Draws(
+            base,
+            self.fit.fixed,
+            table,
+            level=level,
+            summarise=summarise,
+            sampled=Sampled(self.fit, self.fit.rows),
+        )
 
     def _ask(self, question: Question, se: bool) -> Any:
         return self.over().answer(question)

@@ -40,7 +40,8 @@ def theirs(method, kind):
 )
 def test_matches_pyblp_at_given_parameters(problem, method, kind):
     expected = theirs(method, kind)
-    fit = problem.evaluate(PARAMS, method, vcov=CLUSTERED if kind == "clustered" else kind)
+    plain = admblp.Vcov(CLUSTERED.cluster if kind == "clustered" else None, small_sample=False)
+    fit = problem.evaluate(PARAMS, method, vcov=kind if kind == "unadjusted" else plain)
     assert fit.delta.index.equals(PRODUCTS.index)
     np.testing.assert_allclose(fit.delta, expected.delta.ravel(), atol=1e-10)
     np.testing.assert_allclose(fit.xi, expected.xi.ravel(), atol=1e-9)

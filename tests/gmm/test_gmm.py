@@ -149,7 +149,7 @@ def test_many_moment_variance_is_that_of_newey_and_windmeijer(cue):
 @pytest.mark.parametrize("cluster", ["group", DATA["group"].astype(str)], ids=["name", "array"])
 def test_clusters_shape_weights_and_errors(cluster):
     weights = np.linalg.inv(spread(closed_form(TWO_STAGE), DATA["group"]))
-    result = fit("2s", weights=TWO_STAGE, vcov=Vcov(cluster=cluster))
+    result = fit("2s", weights=TWO_STAGE, vcov=Vcov(cluster=cluster, small_sample=False))
     np.testing.assert_allclose(result.params, closed_form(weights), rtol=1e-7)
     np.testing.assert_allclose(result.cov, sandwich(weights, DATA["group"]), rtol=1e-6)
 

@@ -17,6 +17,7 @@ import admblp
 from admblp.design.agents import Population
 from admblp.design.products import ProductTable
 from admblp.design.specification import Specification
+from admblp.gmm.reference import Reference
 from admblp.results.storage import format as storage
 from admblp.results.storage.saving import save
 from tests.support.saved_results import FOLDER, figures, problem
@@ -153,7 +154,8 @@ def test_a_posterior_comes_back_whole(tmp_path):
 def test_the_format_covers_every_field():
     """A new field needs a place in the format, and a value for the files that lack it."""
     covered = {
-        admblp.Fit: [*storage.FIT, "j_test", "design"],
+        admblp.Fit: [*storage.FIT, "j_test", "reference", "design"],
+        Reference: [*storage.REFERENCE, "moments"],
         admblp.Posterior: [*storage.POSTERIOR, "fit", "design"],
         Specification: [*storage.MODEL, *storage.MODEL_PARTS],
         **dict(storage.MODEL_PARTS.values()),

@@ -78,7 +78,7 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
             f"max_iterations must be a whole number of at least 1, not {changes.max_iterations!r}."
         )
     design, products = base.design, extend(base.design, changes.add)
-    rows, (terms, known) = Rows(design, products.table), absorbed_terms(design, changes.absorbed)
+    rows, (terms, known) = Rows(design, products.table), absorbed_terms(design, changes.absorbed, base.unseen)
     if priced := terms.using(design.table, design.price_columns):
         raise ModelError(
             f"absorbed has the price term {priced[0]}, which firms' pricing would miss. Put it in `linear`."

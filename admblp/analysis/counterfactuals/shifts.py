@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.characteristics import carry_effects
+from admblp.analysis.unseen import BorrowedEffects
 from admblp.design.checks import column, places
 from admblp.design.design import Design
 from admblp.design.effects import effect_codes
@@ -103,6 +104,8 @@ def read_shift(
         groups = _groups(
             absorb, after, len(before), new, "mean_utility" if side == "demand" else "marginal_cost"
         )
+        offset = offset.copy()
+        offset[new] += base.unseen.error(BorrowedEffects(side, groups), int(new.sum()))
         own = Axis(rows.positions[new], rows.size)
         borrowed = Borrowed(formula.values(before), slots, groups, design.layout.rows, own)
     parts: Any = (rows.pad(x[:, moving]), slots[moving], rows.pad(offset))

@@ -16,6 +16,7 @@ from admblp.analysis.quantities import Outputs, Quantity
 from admblp.analysis.questions import Question
 from admblp.analysis.uncertainty.delta_method import covariance_root
 from admblp.analysis.uncertainty.derived import Analysis, derived
+from admblp.analysis.uncertainty.effects import Rebuilt, Sampled
 from admblp.display.cautions import Caution, warn
 from admblp.errors import ModelError, listing
 from admblp.gmm.estimates import Estimates
@@ -40,6 +41,8 @@ class Draws(Analysis):
         level: The intervals' coverage.
         summarise: False gives a row for each draw instead.
         progress: Whether to show progress. Default: on long runs in a terminal or notebook.
+        sampled: The fit, if the errors of absorbed effects and tastes are to be drawn too.
+        seed: Seeds those.
     """
 
     def __init__(
@@ -51,6 +54,8 @@ class Draws(Analysis):
         level: float = 0.95,
         summarise: bool = True,
         progress: bool | None = None,
+        sampled: Sampled | None = None,
+        seed: int = 0,
     ) -> None:
         table = draws.to_frame().T if isinstance(draws, pd.Series) else pd.DataFrame(draws)
         table = table.rename(columns=lambda label: find_label(label, base.labels, "the draws"))
@@ -71,14 +76,24 @@ class Draws(Analysis):
         if not len(table) or not np.isfinite(self.draws.to_numpy(dtype=float)).all():
             raise ModelError("The draws must have at least one row, and no missing or infinite value.")
         self.base, self.level, self.summarise, self.progress = base, _level(level), summarise, progress
+        self.sampled, self.seed = sampled, seed
         if not summarise and level != 0.95:
             warn([_NO_INTERVALS])
 
     def __repr__(self) -> str:
         return f"Draws: {len(self.draws):,} of {listing(self.base.labels, 30)}"
 
-    def _each(self, quantity: Quantity, notes: list[Caution]) -> Iterator[tuple[int, Outputs]]:
+    def _errors(self, rebuilt: Rebuilt) -> Floats | None:
+        """(draws, n) the errors of the estimates that are no parameters, if the question uses any."""
+        if (unseen := rebuilt.errors()) is None:
+            return None
+        root = covariance_root(unseen[1])
+        noise = np.random.default_rng([self.seed, 1]).standard_normal((len(self.draws), root.shape[1]))
+        return (self.draws.to_numpy(dtype=float) - self.base.values) @ unseen[0].T + noise @ root.T
+
+    def _each(self, rebuilt: Rebuilt, notes: list[Caution]) -> Iterator[tuple[int, Outputs]]:
         """The position and the arrays of each usable draw. What to warn of then joins `notes`."""
+        quantity, errors = rebuilt.quantity, self._errors(rebuilt)
         known = {
             name: np.isfinite(part) for name, part in quantity.view(quantity.at(self.base.values)).items()
         }
@@ -90,6 +105,7 @@ class Draws(Analysis):
                 np.flatnonzero(valid), np.ascontiguousarray(self.draws[valid], dtype=float), strict=True
             ):
                 progress.update(f"Draw {position + 1:,} of {total:,}")
+                quantity = quantity if errors is None else rebuilt(errors[position])
                 with repeated(total):
                     arrays = quantity.view(quantity.at(values))
                 if all(np.isfinite(arrays[name][mask]).all() for name, mask in known.items()):
@@ -139,7 +155,8 @@ class Draws(Analysis):
 
     def answer(self, question: Question) -> Any:
         """A quantity over the draws."""
-        quantity = question(self.base)
+        rebuilt = Rebuilt(question, self.base, self.sampled)
+        quantity = rebuilt.quantity
         notes = list(self.base.cautions) + quantity.remarks(self.base.values)
         # A counterfactual has many arrays: only the small ones are kept for every draw.
         whole = not isinstance(quantity, Simulation)
@@ -147,7 +164,7 @@ class Draws(Analysis):
             name: {} for name in quantity.shown if whole or name[0] not in ("products", "markets")
         }
         sums, count = dict.fromkeys(quantity.shown, 0.0), 0
-        for position, arrays in self._each(quantity, notes):
+        for position, arrays in self._each(rebuilt, notes):
             sums, count = {name: total + arrays[name] for name, total in sums.items()}, count + 1
             for name, rows in kept.items():
                 rows[position] = arrays[name]
@@ -159,7 +176,7 @@ class Draws(Analysis):
             if level is not None and not self.summarise:
                 warn([_NO_INTERVALS])
             rows = {name: kept.get(name, {}) for name in names}
-            for position, arrays in () if set(names) <= set(kept) else self._each(quantity, []):
+            for position, arrays in () if set(names) <= set(kept) else self._each(rebuilt, []):
                 for name in names:
                     rows[name][position] = arrays[name]
             return {name: self._table(quantity, name, rows[name], level) for name in names}
@@ -186,6 +203,5 @@ def normal_draws(fit: Estimates, draws: int, seed: int) -> pd.DataFrame:
             f"There is no standard error to draw {listing(np.array(fit.labels)[loose], 10)} from. Fix or "
             "drop them."
         )
-    root = covariance_root(covariance)
-    noise = np.random.default_rng(seed).standard_normal((draws, root.shape[1]))
-    return pd.DataFrame(fit.values + noise @ root.T, columns=fit.labels)
+    drawn = fit.reference.draws(fit.labels, fit.values, covariance_root(covariance), draws, seed)
+    return pd.DataFrame(drawn, columns=fit.labels)

@@ -18,6 +18,7 @@ from admblp.design.effects import demean
 from admblp.errors import DataError, ModelError, listing
 from admblp.estimation.frac import regressors
 from admblp.estimation.starts import dependent_variable
+from admblp.gmm.clustering import clustered
 from admblp.gmm.search.least_squares import column_norms
 from admblp.runtime.trees import Codes, Floats
 
@@ -182,10 +183,7 @@ class Solution(NamedTuple):
         if unadjusted:
             return np.sum([h.T @ g * (a @ b) / len(a) for h, a in self.errors for g, b in self.errors], 0)
         first, *rest = (h * residuals[:, None] for h, residuals in self.errors)
-        scores = sum(rest, first)
-        if clusters is not None:
-            scores = np.array([np.bincount(clusters, score) for score in scores.T], dtype=float).T
-        return scores.T @ scores
+        return clustered(sum(rest, first), clusters)
 
 
 def panel_rows(design: Design) -> Codes:

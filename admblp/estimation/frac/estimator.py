@@ -9,16 +9,19 @@ import numpy as np
 
 from admblp.design.clusters import cluster_codes
 from admblp.design.design import Design
+from admblp.design.freedom import shortfall
 from admblp.display.cautions import Caution, warn_unused
 from admblp.errors import ModelError, listing, require_choice
 from admblp.estimation.frac import equation
 from admblp.estimation.frac.corrections import Corrections, exact_model
 from admblp.estimation.frac.equation import Expansion, Mask, Solution, panel_rows, regress
 from admblp.estimation.starts import plain_guess
+from admblp.gmm.clustering import ways
+from admblp.gmm.inference.small_samples import Correction
 from admblp.gmm.labels import numbers_by_label
-from admblp.gmm.vcov import Vcov, read_vcov, require_flags
+from admblp.gmm.vcov import Variance, Vcov, read_vcov, require_flags
 from admblp.results.frac import Frac
-from admblp.runtime.trees import Floats
+from admblp.runtime.trees import Codes, Floats
 
 # The default of `Problem.frac`.
 REPLICATIONS = 100
@@ -53,8 +56,14 @@ def frac(
             )
         clusters, words = design.markets, "clustered by market"
 
+    if correction == "bootstrap" and clusters is not None and clusters.ndim > 1:
+        raise ModelError(
+            "FRAC's bootstrap resamples in one way. Name one column, or use correction='inversion'."
+        )
+    factor, dof = _small_sample(design, options, clusters)
+
     def covariance(found: Solution) -> Floats:
-        return found.covariance(clusters, options.unadjusted)
+        return factor * found.covariance(clusters, options.unadjusted)
 
     expansion, fixed = Expansion(design, order), _given_rho(design, rho)
     labels = np.array(expansion.labels)
@@ -96,11 +105,22 @@ def frac(
         fixed=list(fixed),
         method=method,
         vcov=words,
+        dof=dof,
         observations=len(design.table),
         converged=converged,
         warnings=_warnings(expansion, final, labels[~shown].tolist(), dropped, converged, iterate),
         start=_start(expansion, final.values, labels[~shown].tolist()),
     )
+
+
+def _small_sample(design: Design, options: Variance, clusters: Codes | None) -> Correction:
+    """The correction of a one-step estimator, if it applies."""
+    if options.small_sample is not False and not options.unadjusted:
+        count = len(design.table) if clusters is None else min(int(own.max()) + 1 for own in ways(clusters))
+        factor = shortfall(design.demand, clusters, design.priced.names) * count / (count - 1)
+        if (found := Correction(factor, count - 1)).matters() or options.small_sample is True:
+            return found
+    return Correction(1.0, np.inf)
 
 
 def _check(design: Design, correction: str | None, order: int, iterate: bool, replications: int) -> None:

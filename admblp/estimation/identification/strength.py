@@ -11,6 +11,7 @@ from admblp.design.effects import demean
 from admblp.design.equations import Equation
 from admblp.display.cautions import Caution
 from admblp.errors import listing
+from admblp.gmm.clustering import totals
 from admblp.gmm.labels import label_index
 from admblp.gmm.objectives import Point
 from admblp.gmm.search.least_squares import column_norms
@@ -52,9 +53,11 @@ def first_stages(
         if clusters is None:
             noise = leverage @ errors**2
         else:
-            noise = np.array(
-                [sum(np.sum(np.bincount(clusters, z * u) ** 2) for z in basis.T) for u in errors.T]
-            )
+            sums = [
+                np.array([np.sum(totals(basis * u[:, None], codes) ** 2) for u in errors.T])
+                for codes in np.atleast_2d(clusters.T)
+            ]
+            noise = sums[0] if len(sums) == 1 else np.max([sums[0] + sums[1] - sums[2], *sums[:2]], axis=0)
         return np.sum(scores**2, axis=0) / np.maximum(noise * count / spare, 1e-300)
 
     norms, width = column_norms(scores), len(columns)

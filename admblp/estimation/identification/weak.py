@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 
 from admblp.design.design import Design
+from admblp.design.freedom import shortfall
 from admblp.display.cautions import Caution, warn
 from admblp.display.spelling import printable
 from admblp.display.summaries import warnings_text
 from admblp.errors import ModelError
 from admblp.estimation.tasks import Options, Prepared, prepare, read_weights
-from admblp.gmm.estimates import ChiSquared
 from admblp.gmm.estimator import Settings, estimate
+from admblp.gmm.inference.assessment import cluster_counts
+from admblp.gmm.inference.small_samples import NOTICEABLE
 from admblp.gmm.labels import by_label, find_label, numbers_by_label
 from admblp.gmm.objectives import Point, Surface
+from admblp.gmm.reference import ChiSquared, Law
 from admblp.gmm.search.least_squares import Found, least_squares
 from admblp.gmm.variance import influence
 from admblp.runtime.progress import Progress
@@ -127,6 +130,19 @@ def _prepare(design: Design, options: Options, starts: int) -> tuple[Prepared, S
     return prepared, settings
 
 
+def _law(design: Design, prepared: Prepared, df: int) -> Law:
+    """That of S, allowing for few clusters and absorbed effects if they matter."""
+    vcov = prepared.vcov
+    if vcov.small_sample is False or vcov.unadjusted:
+        return Law()
+    count = min(own for own, _ in cluster_counts(prepared.task.model.sample))
+    sides = filter(None, (design.demand, design.supply))
+    scale = max(shortfall(side, prepared.clusters, design.priced.names) for side in sides)
+    law = Law(count - 1, scale * count / (count - 1))
+    matters = law.critical(df, 0.95) > NOTICEABLE**2 * Law().critical(df, 0.95)
+    return law if matters or vcov.small_sample is True else Law()
+
+
 def _require_free(tested: Sequence[str], prepared: Prepared, fixed: Any) -> None:
     for label in set(tested) & set(by_label(fixed, prepared.labels, "fixed")):
         raise ModelError(f"'{label}' is both tested and fixed. Leave it out of `fixed`.")
@@ -158,7 +174,7 @@ def s_test(design: Design, values: Mapping[str, float], options: Options, starts
                 )
             ]
         )
-    return ChiSquared(found.point.value, profile.df)
+    return _law(design, prepared, profile.df).test(found.point.value, profile.df)
 
 
 def _outwards(centre: float, step: float, end: float) -> Iterator[float]:
@@ -193,7 +209,6 @@ def s_set(
 ) -> ConfidenceSet:
     """Invert the S-test along one parameter."""
     from scipy.optimize import brentq
-    from scipy.special import chdtri
 
     if not 0 < level < 1:
         raise ModelError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
@@ -201,7 +216,7 @@ def s_set(
     label, space = find_label(label, prepared.labels, "s_set"), prepared.task.space
     _require_free([label], prepared, options.fixed)
     profile, entry = _Profile(prepared, settings, [label]), space.labels.index(label)
-    optimum, critical = profile.optimum, float(chdtri(profile.df, 1 - level))
+    optimum, critical = profile.optimum, _law(design, prepared, profile.df).critical(profile.df, level)
     edges = (0.0 if label in design.heterogeneity.deviations else space.lower[entry], space.upper[entry])
     centre = abs(optimum.x[entry]) if edges[0] == 0 else optimum.x[entry]
     size = max(abs(centre), space.scale[entry])

@@ -57,15 +57,19 @@ class Draws(NamedTuple):
     redrawn: bool  # whether the nodes' own effect is measured by drawing them again
 
 
+def own_draws(design: Design) -> Draws:
+    """The randomness in a design's own agents."""
+    own = (design.agent_table, design.products, design.heterogeneity, design.spec.integration)
+    return _draws(Crowd(AGENTS, *own, design.population, design.layout.agents))
+
+
 def read_draws(design: Design, moments: Any = None) -> list[Draws]:
     """How to measure the simulation noise of a design and of its surveys. Quadrature is refused."""
     integration, listed = design.spec.integration, moments if isinstance(moments, Iterable) else [moments]
-    own = (design.agent_table, design.products, design.heterogeneity, integration, design.population)
     surveys = dict.fromkeys(moment.survey for moment in listed if isinstance(moment, MicroMoment))
-    crowds = [Crowd(AGENTS, *own, design.layout.agents)]
-    crowds += [_survey_crowd(design, survey) for survey in surveys if survey.agents is not None]
-    found = [_draws(crowd) for crowd in crowds]
-    if crowds[0].quadrature and not any(draws.shock or draws.redrawn for draws in found):
+    found = [own_draws(design)]
+    found += [_draws(_survey_crowd(design, survey)) for survey in surveys if survey.agents is not None]
+    if found[0].crowd.quadrature and not any(draws.shock or draws.redrawn for draws in found):
         rule = f"Integration('{integration.kind}')" if design.population.drawn else "The agent table"
         raise ModelError(
             f"{rule} is a quadrature rule, whose error is a fixed bias and not simulation noise, so it has "

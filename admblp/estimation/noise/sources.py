@@ -14,7 +14,7 @@ from admblp.design.checks import cross, numeric, places
 from admblp.design.design import Design
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing
-from admblp.estimation.noise.crowds import SMALLEST_SAMPLE, Crowd, Draws, node_error, read_draws
+from admblp.estimation.noise.crowds import SMALLEST_SAMPLE, Crowd, Draws, node_error, own_draws, read_draws
 from admblp.estimation.noise.perturbations import (
     AGENTS,
     Held,
@@ -26,6 +26,7 @@ from admblp.estimation.noise.perturbations import (
     probes,
     share_tilts,
 )
+from admblp.gmm.clustering import nested, smaller, ways
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.objectives import Point, Surface
 from admblp.gmm.vcov import Variance
@@ -64,7 +65,7 @@ def noise_of(
         overlap = sum((part.overlap for parts in sources.values() for part in parts), zero)
         if overlap.any():
             # The residuals cannot hold more noise than they have variance.
-            found["data"] = -_smaller(overlap, point.moments.spread.centred)
+            found["data"] = -smaller(overlap, point.moments.spread.centred)
         return found
 
     return noise
@@ -137,9 +138,7 @@ def _clusters_hold_markets(design: Design, held: Held) -> bool:
     system = held.system
     if system.sample.clusters is None or any(part.has_rows for part in system.further):
         return False
-    return (
-        cross(design.markets, design.layout.rows.unpad(system.sample.clusters)).max() == design.markets.max()
-    )
+    return any(nested(design.markets, own) for own in ways(design.layout.rows.unpad(system.sample.clusters)))
 
 
 def _part(total: Floats, seen: Any, held: Held) -> Part:
@@ -148,7 +147,7 @@ def _part(total: Floats, seen: Any, held: Held) -> Part:
     The overlap is at most the source, so that counting noise never shrinks a variance.
     """
     size = sum(side.z.shape[1] for side in held.system.equations) if seen is None else len(seen)
-    overlap = total[:size, :size] if seen is None else _smaller(seen, total[:size, :size])
+    overlap = total[:size, :size] if seen is None else smaller(seen, total[:size, :size])
     return Part(total, np.pad(overlap, (0, len(total) - size)))
 
 
@@ -160,21 +159,13 @@ def _common(blocks: Iterable[Sequence[Floats]]) -> Floats:
         gap = (first - others[0]) / 2 if others else first[:0]
         middle = first - gap if others else first
         both, apart = both + middle.T @ middle, apart + gap.T @ gap
-    return both - _smaller(both, apart) if np.any(apart) else both
+    return both - smaller(both, apart) if np.any(apart) else both
 
 
-def _smaller(first: Floats, second: Floats) -> Floats:
-    """(M, M) the smaller of two covariance matrices in each of the directions that diagonalise both."""
-    both = first + second
-    if not np.isfinite(both).all():
-        return both
-    scale = np.sqrt(np.where(np.diag(both) > 0, np.diag(both), 1.0))
-    values, vectors = np.linalg.eigh(both / np.outer(scale, scale))
-    roots, vectors = np.sqrt(values[values > 1e-13]), vectors[:, values > 1e-13]
-    whiten = vectors / roots / scale[:, None]
-    shares, turn = np.linalg.eigh(whiten.T @ first @ whiten)
-    basis = (scale[:, None] * vectors * roots) @ turn
-    return (basis * np.clip(np.minimum(shares, 1 - shares), 0, None)) @ basis.T
+def draw_count(design: Design) -> float:
+    """How many independent draws, or randomisations, estimate the simulation noise."""
+    shock = own_draws(design).shock
+    return LEAST_REPLICATES if shock is None else shock.errors
 
 
 def advice(design: Design, estimates: Estimates) -> list[Caution]:

@@ -12,13 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from admblp.gmm.estimator import Task
+from admblp.gmm.estimator import Outcome, Task
 from admblp.gmm.objectives import Point, Surface
+from admblp.gmm.search.space import Space
 from admblp.gmm.variance import Influence, influence
 from admblp.runtime.trees import Floats
 
 # A σ within this many standard errors of zero has lost its slope.
 FLAT = 0.25
+# Within this many, its distribution is not near enough to normal, and that of its square is.
+NEAR = 6.0
 # Where the search for an anchor starts and how far it may go, in units of σ's plausible size.
 FIRST, FARTHEST = 0.1, 1.0
 
@@ -73,3 +76,23 @@ def anchor(task: Task, surface: Surface, point: Point, deviations: Sequence[int]
         sizes = np.where(flat, np.maximum(wanted, 1e-4 * space.scale), sizes)
     # With few nodes in each market a σ has a slope of its own at zero, and needs no anchor.
     return found if (_errors(found.effect, variance)[:count] < errors / 2)[flat].any() else plain
+
+
+def pivots(space: Space, at: Anchor, errors: Floats, deviations: Sequence[str]) -> dict[str, float]:
+    """For each free σ that is near zero, the value at which its standard error (P + L,) was taken."""
+    entries = {label: space.labels.index(label) for label in deviations}
+    return {
+        label: float(at.values[k])
+        for label, k in entries.items()
+        if space.free[k] and at.values[k] and (at.moved[k] or abs(at.values[k]) < NEAR * errors[k])
+    }
+
+
+def fixed_slopes(task: Task, outcome: Outcome, deviations: Sequence[str]) -> dict[str, Floats]:
+    """(M,) the moments' slope in each fixed parameter. For a σ at zero it is that in the variance."""
+    space, point = task.space, outcome.found.point
+    slopes, zero = point.slopes.mean, ~space.free & np.isin(space.labels, deviations) & (point.x == 0)
+    if zero.any() and not outcome.interrupted:
+        there = outcome.surface(point.x + zero * FIRST * space.scale, point)
+        slopes = np.where(zero, there.slopes.mean, slopes) if there.usable else slopes
+    return {space.labels[k]: slopes[:, k] for k in np.flatnonzero(~space.free) if k not in task.nudges}

@@ -1,23 +1,27 @@
 """From the end of a search to labelled estimates, with what must be said about them."""
 
-import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from admblp.display.cautions import Caution
 from admblp.errors import listing
-from admblp.gmm.ballast import ballast, like_baseline
-from admblp.gmm.estimates import ChiSquared, Estimates
-from admblp.gmm.estimator import Outcome, Settings, Task, singular
-from admblp.gmm.inference.boundaries import anchor
-from admblp.gmm.variance import many_moment_influence, overidentification
+from admblp.gmm.estimates import Estimates
+from admblp.gmm.estimator import Outcome, Settings, Task
+from admblp.gmm.inference.assessment import Circumstances, assess
+from admblp.gmm.reference import ChiSquared, Reference
 from admblp.gmm.vcov import Variance
 
 
 def infer(
-    task: Task, settings: Settings, outcome: Outcome, vcov: Variance, order: Sequence[str]
+    task: Task,
+    settings: Settings,
+    outcome: Outcome,
+    vcov: Variance,
+    order: Sequence[str],
+    known: Circumstances | None = None,
 ) -> Estimates:
     """The estimates at the end of a search, with the parameters in `order`."""
     space, point = task.space, outcome.found.point
@@ -25,40 +29,24 @@ def infer(
     labels = [*space.labels, *task.linear_labels]
     values = np.concatenate([point.x, moments.linear.values])
     faults = _search_faults(outcome, settings) + outcome.faults
-    notes = _notes(task, outcome)
+    notes = _notes(task, outcome, vcov)
 
     matrix, weights = np.full((len(labels), size), np.nan), np.full((size, size), np.nan)
-    noise, j_test = {"data": moments.spread.centred}, ChiSquared(np.nan, 0)
+    noise, j_test, reference = {"data": moments.spread.centred}, ChiSquared(np.nan, 0), Reference()
     if point.usable:
-        further = task.noise(outcome.surface, point) if task.noise and not outcome.interrupted else {}
-        noise |= {name: noise.get(name, 0.0) + part for name, part in further.items()}
-        noise |= {"survey": moments.survey} if moments.survey.any() else {}
-        deviations = [k for k, label in enumerate(space.labels) if re.fullmatch(r"sigma\[[^,]*\]", label)]
-        deviations *= bool(len(task.hint)) and not outcome.interrupted
-        effect = anchor(task, outcome.surface, point, deviations, sum(noise.values()) / count).effect
-        matrix, weights = effect.matrix, np.linalg.inv(point.inverse)
-        if effect.unidentified.any():
-            loose = listing(np.array(labels)[effect.unidentified], 10)
+        matrix, loose, noise, j_test, reference, more = assess(
+            task, settings, outcome, vcov, known or Circumstances()
+        )
+        weights, notes = np.linalg.inv(point.inverse), notes + more
+        if loose.any():
             notes.append(
                 Caution(
                     "not-identified",
-                    f"The moments' Jacobian is singular: here the data do not identify {loose}, which have "
-                    "no standard errors. Fix or drop a parameter, add instruments, or start away from zero.",
+                    "The moments' Jacobian is singular: here the data do not identify "
+                    f"{listing(np.array(labels)[loose], 10)}, which have no standard errors. Fix or drop a "
+                    "parameter, add instruments, or start away from zero.",
                 )
             )
-        elif vcov.many_moments and not outcome.interrupted:
-            matrix = many_moment_influence(outcome.surface, point, space)
-        matrix[effect.unidentified] = np.nan
-        covariance = sum(further.values(), moments.covariance)
-        covariance = covariance + ballast(point, covariance - moments.covariance, task.baseline, space.free)
-        statistic = point.value
-        if outcome.method == "1s" or task.nudges or (further and not task.noise_in_weights):
-            statistic = (
-                np.nan
-                if singular(covariance) and not like_baseline(covariance, task.baseline)
-                else overidentification(point, effect, covariance, count)
-            )
-        j_test = ChiSquared(statistic, size - effect.rank)
 
     optima = None
     if outcome.optima:
@@ -90,6 +78,9 @@ def infer(
         influence=matrix[rows],
         noise={name: part / count for name, part in noise.items()},
         j_test=j_test,
+        reference=reference
+        if reference.anchor is None
+        else replace(reference, anchor=reference.anchor[rows]),
         optima=optima,
         tables={},
     )
@@ -130,14 +121,18 @@ def _search_faults(outcome: Outcome, settings: Settings) -> list[Caution]:
     ]
 
 
-def _notes(task: Task, outcome: Outcome) -> list[Caution]:
+def _notes(task: Task, outcome: Outcome, vcov: Variance) -> list[Caution]:
     space, x, notes = task.space, outcome.found.point.x, []
     if (held := space.free & ((x <= space.lower) | (x >= space.upper))).any():
         notes.append(
             Caution(
                 "at-bound",
-                f"On the boundary set by its bounds: {listing(np.array(space.labels)[held], 10)}. The usual "
-                "standard error and interval are meaningless there.",
+                f"On the boundary set by its bounds: {listing(np.array(space.labels)[held], 10)}. "
+                + (
+                    "The usual interval is meaningless there."
+                    if vcov.small_sample is False
+                    else "The intervals end at the bounds, and hold if the truth is within them."
+                ),
             )
         )
     if outcome.optima and outcome.optima[0].converged and not outcome.optima[0].minimum:

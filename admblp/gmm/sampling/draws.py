@@ -9,9 +9,10 @@ import pandas as pd
 from admblp.display.cautions import Caution
 from admblp.display.summaries import NOT_CONVERGED, Outline, Summarised, with_fixed
 from admblp.errors import ModelError
-from admblp.gmm.estimates import Estimates, normal_table
+from admblp.gmm.estimates import Estimates
 from admblp.gmm.estimator import METHODS
 from admblp.gmm.labels import label_index
+from admblp.gmm.reference import normal_table
 from admblp.runtime.trees import Floats
 
 
@@ -111,7 +112,7 @@ class Draws(Summarised):
 
     def sandwich(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior means with GMM standard errors and confidence intervals there (Hong, Li and Li 2019)."""
-        return normal_table(self.params, self._errors(self.sandwich_cov), level)
+        return normal_table(self.params, self._errors(self.sandwich_cov), level, self.fit.reference.dof)
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ: `beta[prices]` is the variable `beta` at "prices" on its axis `beta_term`."""

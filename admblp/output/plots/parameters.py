@@ -1,7 +1,6 @@
 """Estimates with their intervals, and the objective along one parameter."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from matplotlib.lines import Line2D
 from admblp.display.typesetting import figures
 from admblp.errors import ModelError
 from admblp.gmm.labels import find_label
+from admblp.gmm.reference import Law
 from admblp.output.plots.canvas import ALERT, COLOURS, GREY, PLAIN, canvas, entitle, inches, wrapped
 from admblp.output.tables import Selection, estimates_of, named
 
@@ -152,9 +152,9 @@ def profile(
     ax.plot([centre], [fit.objective], "o", color="black", label="Estimate")
     if not good.all():
         ax.plot(grid[~good], objective[~good], "x", color=ALERT, label=f"Not converged ({(~good).sum()})")
-    if fit.method != "1s" and fit.converged and label not in fit.fixed:
+    if fit.reference.efficient and fit.converged and label not in fit.fixed:
         # Only under efficient weights is the rise chi-squared (Newey and West 1987).
-        rise = NormalDist().inv_cdf(0.975) ** 2
+        rise = Law(fit.reference.dof, fit.reference.inflation).critical(1, 0.95)
         ax.axhline(fit.objective + rise, color=GREY, linestyle="--", label="Rejected at 5% above this")
     ax.legend(fontsize=8, frameon=False)
     ax.set_xlabel(wrapped(label, 60), fontsize=9, **PLAIN)

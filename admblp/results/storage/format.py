@@ -29,6 +29,7 @@ FIT = (
     *("gradient", "evaluations", "warnings", "moment_labels", "moment_values", "weights", "influence"),
     *("noise", "optima", "tables", "rows", "given"),
 )
+REFERENCE = ("dof", "variance", "inflation", "efficient", "bounds", "pivots", "anchor", "scores", "releases")
 POSTERIOR = (
     *("labels", "values", "stats", "diagnostics", "priors", "fixed", "method", "vcov", "warmup", "efficient"),
     *("converged", "interrupted", "warnings", "sandwich_cov"),

@@ -22,6 +22,7 @@ from admblp.results.storage.format import (
     POPULATION,
     POSTERIOR,
     PRODUCTS,
+    REFERENCE,
     VERSION,
     fields,
 )
@@ -55,6 +56,7 @@ def _contents(result: Any) -> dict[str, Any]:
         "population": fields(people, POPULATION)
         | {"nodes": nodes, "demographics": dict(zip(names, demographics.T, strict=True))},
         "fit": fields(fit, FIT) | {"j_test": fit.j_test._asdict()},
+        "reference": fields(fit.reference, REFERENCE) | {"moments": fit.reference.moments._asdict()},
         "posterior": None if result is fit else fields(result, POSTERIOR),
     }
 

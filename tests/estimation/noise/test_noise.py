@@ -10,7 +10,8 @@ from scipy.special import ndtri
 import admblp
 from admblp import Integration, Vcov
 from admblp.estimation.noise import perturbations
-from admblp.estimation.noise.sources import _smaller, advice
+from admblp.estimation.noise.sources import advice
+from admblp.gmm.clustering import smaller
 
 T, J, R = 12, 5, 30
 N = T * J
@@ -108,7 +109,7 @@ def test_draws_of_each_market_are_counted_once():
     rows = np.einsum("tjm,tjr->rtjm", Z, errors).reshape(R, N, -1)
     own = np.einsum("rnm,rnk->mk", rows, rows) / N**2
     # The program centres the rows, which takes out about one part in N of the whole.
-    close(robust.noise["data"] - fit.noise["data"], _smaller(own - h.T @ h / N, h.T @ h), 0.05)
+    close(robust.noise["data"] - fit.noise["data"], smaller(own - h.T @ h / N, h.T @ h), 0.05)
     assert (fit.se >= robust.se * (1 - 1e-9)).all()
 
 
@@ -156,7 +157,7 @@ def test_share_sampling_has_its_closed_form_and_is_counted_once(plain):
     total = np.einsum("tjm,tjk,tkn->mn", Z, errors, Z) / N**2
     close(fit.noise["share sampling"], total)
     own = np.einsum("tjm,tjj,tjn->mn", Z, errors, Z) / N**2
-    close(plain.noise["data"] - fit.noise["data"], _smaller(own - total / N, total), 0.05)
+    close(plain.noise["data"] - fit.noise["data"], smaller(own - total / N, total), 0.05)
     assert fit.se["beta[1]"] > plain.se["beta[1]"]
     np.testing.assert_allclose(fit.variance_shares().sum(axis=1), 1)
 
@@ -316,8 +317,8 @@ def test_advice_names_the_parameters_that_draws_decide(plain, compilations):
 def test_the_smaller_covariance_is_below_both_in_any_units(seed, first_rank, second_rank):
     rng = np.random.default_rng(seed)
     first, second = (root.T @ root for root in (rng.normal(size=(k, 4)) for k in (first_rank, second_rank)))
-    least, units = _smaller(first, second), np.outer(*[10 ** rng.uniform(-6, 6, 4)] * 2)
+    least, units = smaller(first, second), np.outer(*[10 ** rng.uniform(-6, 6, 4)] * 2)
     for matrix in (least, first - least, second - least):
         assert np.linalg.eigvalsh(matrix)[0] > -1e-8
-    np.testing.assert_allclose(_smaller(first * units, second * units) / units, least, atol=1e-7)
-    np.testing.assert_allclose(_smaller(first, first + second), first, atol=1e-7)
+    np.testing.assert_allclose(smaller(first * units, second * units) / units, least, atol=1e-7)
+    np.testing.assert_allclose(smaller(first, first + second), first, atol=1e-7)

@@ -55,7 +55,8 @@ def test_a_characteristic_that_the_effects_nearly_explain(absorb, gap):
         for term in ("size", "noise")
     )
     assert near.converged
-    assert near.params[PRICE] == pytest.approx(apart.params[PRICE], abs=0.02 * apart.se[PRICE])
+    # Rounding grows with the square of the collinearity.
+    assert near.params[PRICE] == pytest.approx(apart.params[PRICE], abs=1e-13 / gap**2 * apart.se[PRICE])
     assert near.se[PRICE] == pytest.approx(apart.se[PRICE], rel=1e-2)
     assert near.se["beta[size]"] * gap == pytest.approx(apart.se["beta[noise]"], rel=0.05)
 
