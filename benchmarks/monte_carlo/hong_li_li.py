@@ -18,7 +18,7 @@ PRODUCTS = 20
 
 def _without_simulation(fit: Fit) -> pd.Series:
     """The standard errors that the same estimates have from the data alone."""
-    return fit.se * np.sqrt(fit.variance_shares()["data"])
+    return pd.Series(np.sqrt(np.diag(fit.influence @ fit.noise["data"] @ fit.influence.T)), fit.labels)
 
 
 def replicate(seed: int, **options: float) -> list[Row]:
@@ -27,8 +27,11 @@ def replicate(seed: int, **options: float) -> list[Row]:
     for name in ("1s", "2s"):
         fit = problem.fit(name, start=fit, vcov=Vcov(cluster="market_ids", simulation=True), progress=False)
         # A normal taste is the same at −σ.
-        estimate = fit.params.where(~fit.params.index.str.startswith("sigma"), fit.params.abs())
-        found += rows(fit, data.truth, variant=f"{name}, with", estimate=estimate)
+        table, mirrored = fit.tidy(), fit.params.index.str.startswith("sigma") & (fit.params < 0)
+        estimate = fit.params.mask(mirrored, -fit.params)
+        mirrored &= table.upper <= 0
+        low, high = table.lower.mask(mirrored, -table.upper), table.upper.mask(mirrored, -table.lower)
+        found += rows(fit, data.truth, variant=f"{name}, with", estimate=estimate, low=low, high=high)
         found += rows(
             fit, data.truth, variant=f"{name}, without", estimate=estimate, se=_without_simulation(fit)
         )

@@ -26,7 +26,8 @@ def replicate(seed: int, method: str = "1s", positive_costs: bool = True) -> lis
             bounds={"sigma[x]": (0, None)},
             # The paper minimises the moments' plain sum of squares.
             weights=np.eye(INSTRUMENTS + len(moments)) if method == "1s" else None,
-            vcov=Vcov(simulation=True, share_samples="share_samples"),
+            # And its standard errors are asymptotic.
+            vcov=Vcov(simulation=True, share_samples="share_samples", small_sample=False),
             moments=moments,
             progress=False,
         )

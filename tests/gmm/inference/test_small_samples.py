@@ -142,3 +142,4 @@ def test_corrections_are_saved(tmp_path):
     fit.save(tmp_path / "fit.admblp")
     again = admblp.load(tmp_path / "fit.admblp")
     assert again.summary() == fit.summary() and again.lm_test().pvalue == fit.lm_test().pvalue
+    assert again.integration_error.equals(fit.integration_error)
