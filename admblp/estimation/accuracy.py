@@ -62,7 +62,6 @@ def accurate_fit(design: Design, options: Options, prepared: Prepared, settings:
             fit.optima = first.optima
             fit.warnings += [own for own in first.warnings if own.code == "single-start-optimum"]
         dimensions, point = design.heterogeneity.dimensions, outcome.found.point
-        fit.integration_error = pd.Series(np.nan if dimensions else 0.0, fit.params.index, name="error")
         if not (dimensions and design.population.drawn and point.usable) or fit.interrupted:
             return fit
         rule = finer_rule(design.spec.integration, dimensions, *design.crowding)

@@ -1,7 +1,7 @@
 """An estimated demand model."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -27,6 +27,12 @@ class Fit(Estimates, Analysis):
     design: Design
     rows: dict[str, Any]  # (N,) delta and xi; omega with supply; the codes of any clusters
     given: bool = False  # the parameters were given rather than searched for, and the model is sound there
+    # By label, how far a finer rule would move the estimate, in standard errors; NaN if not measured.
+    integration_error: pd.Series = field(init=False)
+
+    def __post_init__(self) -> None:
+        unknown = float("nan") if self.design.heterogeneity.dimensions else 0.0
+        self.integration_error = pd.Series(unknown, self.params.index, name="error")
 
     def _series(self, name: str) -> pd.Series:
         return pd.Series(self.rows[name], self.design.table.index, name=name, copy=True)

@@ -122,6 +122,8 @@ def _result(saved: Mapping[str, Any], path: Path, compute: Compute) -> Any:
         )
     j_test = reference.moments.test(**saved["fit"]["j_test"])
     fit = Fit(**fields(saved["fit"], FIT), j_test=j_test, reference=reference, design=design)
+    if "integration_error" in saved:
+        fit.integration_error[:] = saved["integration_error"]
     if saved["posterior"] is None:
         return fit
     return Posterior(**fields(saved["posterior"], POSTERIOR), fit=fit, design=design)

@@ -73,3 +73,10 @@ def test_given_nodes_are_not_measured_and_logit_has_no_error(table):
     agents = pd.DataFrame({"nodes0": np.linspace(-1.5, 1.5, 7)})
     assert admblp.Problem(table, agents=agents, **MODEL).fit().integration_error.isna().all()
     assert (admblp.Problem(table, **MODEL | {"random": None}).fit().integration_error == 0).all()
+
+
+def test_a_saved_fit_keeps_its_nodes_and_their_error(table, tmp_path):
+    (result := fit(table, "product", 7)).save(tmp_path / "fit")
+    loaded = admblp.load(tmp_path / "fit")
+    assert loaded.integration_error.equals(result.integration_error)
+    assert np.array_equal(loaded.design.population.traits, result.design.population.traits)

@@ -57,6 +57,7 @@ def _contents(result: Any) -> dict[str, Any]:
         | {"nodes": nodes, "demographics": dict(zip(names, demographics.T, strict=True))},
         "fit": fields(fit, FIT) | {"j_test": fit.j_test._asdict()},
         "reference": fields(fit.reference, REFERENCE) | {"moments": fit.reference.moments._asdict()},
+        "integration_error": fit.integration_error.to_numpy(),
         "posterior": None if result is fit else fields(result, POSTERIOR),
     }
 
