@@ -34,7 +34,7 @@ class Equation:
 
     formula: Formula
     endogenous: list[str]
-    instruments: list[str]  # the excluded ones, then the exogenous regressors
+    outside: Formula  # the instruments that are not regressors
     effects: list[Codes]
     x: Floats  # (N, L) with the effects absorbed
     z: Floats  # (N, M) likewise
@@ -42,7 +42,12 @@ class Equation:
     @property
     def excluded(self) -> list[str]:
         """The instruments that are not regressors."""
-        return self.instruments[: len(self.instruments) - len(self.formula.names) + len(self.endogenous)]
+        return self.outside.names
+
+    @property
+    def instruments(self) -> list[str]:
+        """The excluded ones, then the exogenous regressors."""
+        return self.excluded + [name for name in self.formula.names if name not in self.endogenous]
 
     def padded(self, rows: Axis) -> PaddedEquation:
         arrays: list = [rows.pad(self.x), rows.pad(self.z), self.z.T @ self.x / len(self.x)]
@@ -107,4 +112,4 @@ def read_equation(
     # Checked with the regressors first, so that the blame falls on an excluded instrument.
     order = np.roll(np.arange(len(names)), len(exogenous))
     require_independent(z[:, order], [names[k] for k in order], f"{side} instruments", bool(effects))
-    return Equation(regressors, dependent, names, effects, x, z)
+    return Equation(regressors, dependent, excluded, effects, x, z)

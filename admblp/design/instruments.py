@@ -28,6 +28,7 @@ Columns = dict[str, Floats]
 
 # A relative variation this small is rounding error.
 _ROUNDING = 1e-12
+_OUTCOMES = {"prices", "shares", "quantities"}
 
 
 def blp(
@@ -155,12 +156,21 @@ def _characteristics(table: pd.DataFrame, characteristics: str | Sequence[str]) 
     if isinstance(characteristics, str):
         formula = Formula.read(characteristics, table, constant=False, where="characteristics")
         terms = dict(zip(formula.names, formula.values(table).T, strict=True))
+        tainted = formula.using(table, _OUTCOMES)
     else:
+        tainted = [name for name in characteristics if name in _OUTCOMES]
         terms = {
             name: np.ones(len(table)) if name == "1" else numeric(table, name) for name in characteristics
         }
     if not terms:
         raise ModelError("No characteristics were given. Name at least one, as in '1 + size'.")
+    if tainted:
+        text = (
+            f"Instruments built from {listing(tainted)} respond to unobserved quality, and leave the "
+            "estimates biased. Build them from exogenous characteristics, or from prices predicted by "
+            "those."
+        )
+        warn([Caution("endogenous-instrument", text)])
     return dict(zip(identifiers(terms), terms.values(), strict=True))
 
 

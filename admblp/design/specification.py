@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from admblp.design.nodes import Integration
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.vcov import require_flags
@@ -86,6 +88,11 @@ class Specification:
                     kind, f"an admblp.{kind.__name__}(...)"
                 )
                 raise ModelError(f"{name} must be {wanted}, not {type(value).__name__}.")
+        if not isinstance(self.market_size, str | None) and np.ndim(self.market_size):
+            raise ModelError(
+                "market_size must be one number or a column's name. Put sizes that differ by market into the "
+                "products, as in products.assign(size=...), and pass market_size='size'."
+            )
         require_flags(correlated=self.correlated, rho_by_nest=self.rho_by_nest)
         for name, given in self.columns.items():
             if not isinstance(given, str | None) and not name.endswith("_ids"):

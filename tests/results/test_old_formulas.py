@@ -63,3 +63,12 @@ def test_dates_keep_the_numbers_and_levels_that_they_had():
         **{f"C(d)[1970-01-0{k + 1}]": np.eye(3)[k].tolist() for k in range(3)},
         **{f"day[1970-01-0{k + 1}]": np.eye(3)[k].tolist() for k in (1, 2)},
     }
+
+
+def test_conditions_keep_their_old_grouping_and_their_labels():
+    # It was a == (1 | b) == 5, which never holds, and (~a) == 0, which always does here.
+    assert columns("0 + I(a == 1 | b == 5) + I(~a == 0) + I(~a == 2)") == {
+        "I(a==1|b==5)": [0, 0, 0],
+        "I(~a==0)": [1, 1, 1],
+        "I(~a==2)": [0, 0, 0],
+    }

@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from admblp.design.formulas.conditions import QUOTED, as_meant
 from admblp.errors import ModelError
 from admblp.files.dates import holds_dates, moments, not_a_number
 from admblp.files.names import id_key, id_keys
 
 MAX_LENGTH, MAX_CHAIN, MAX_DEPTH, MAX_PARTS = 100_000, 200, 50, 50_000
-# A name in backticks, or text in quotation marks.
-QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # Each function with its number of arguments.
 FUNCTIONS = {
     **dict.fromkeys(["I", "abs", "ceil", "cos", "exp", "expm1", "floor", "log", "log10", "log1p", "log2"], 1),
@@ -100,8 +99,11 @@ def _too_large(where: str) -> ModelError:
     )
 
 
-def syntax(source: str, where: str) -> tuple[ast.expr, dict[str, str]]:
-    """A text's unchecked tree, and the name in backticks behind each stand-in in it. Nothing is run."""
+def syntax(source: str, where: str, regroup: bool = True) -> tuple[ast.expr, dict[str, str]]:
+    """A text's unchecked tree, and the name in backticks behind each stand-in in it. Nothing is run.
+
+    Without `regroup`, & | ~ bind as they do in Python.
+    """
     require_short(source, where)
     stem = next(stem for k in itertools.count() if (stem := f"_quoted{k}_") not in source)
     quoted: dict[str, str] = {}
@@ -112,8 +114,9 @@ def syntax(source: str, where: str) -> tuple[ast.expr, dict[str, str]]:
         quoted[name := f"{stem}{len(quoted)}"] = match[0][1:-1]
         return f" {name} "
 
+    plain = re.sub(QUOTED, stand_in, source).strip()
     try:
-        tree = ast.parse(re.sub(QUOTED, stand_in, source).strip(), mode="eval").body
+        tree = ast.parse(plain, mode="eval").body
     except (RecursionError, MemoryError):
         raise _too_large(where) from None
     except (SyntaxError, ValueError):
@@ -128,7 +131,7 @@ def syntax(source: str, where: str) -> tuple[ast.expr, dict[str, str]]:
             raise _too_large(where)
         depth += 1 if isinstance(node, ast.BinOp) else MAX_CHAIN // MAX_DEPTH
         pending += [(child, depth) for child in ast.iter_child_nodes(node) if child._fields]
-    return tree, quoted
+    return as_meant(tree, plain, where) if regroup else tree, quoted
 
 
 def parse(source: str, where: str) -> Expression:

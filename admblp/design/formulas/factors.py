@@ -5,6 +5,7 @@ import keyword
 import re
 from typing import NamedTuple
 
+from admblp.design.formulas.conditions import as_python_reads
 from admblp.design.formulas.expressions import Expression, parse, syntax
 from admblp.errors import ModelError
 from admblp.files.names import id_key
@@ -39,9 +40,9 @@ def number(text: str, where: str) -> Factor:
     return Factor(text, parse(text, where), False, text, text)
 
 
-def computed(source: str, where: str) -> Factor:
+def computed(source: str, where: str, regroup: bool = True) -> Factor:
     """A call such as log(x) or C(x), or what stands in braces. Its label is its standard spelling."""
-    tree, quoted = syntax(source, where)
+    tree, quoted = syntax(source, where, regroup)
     base, inner = None, tree
     match tree:
         case ast.Call(ast.Name("C"), [inner], []):
@@ -51,13 +52,16 @@ def computed(source: str, where: str) -> Factor:
         ):
             base = _base(coding, where)
     expression = Expression.checked(inner, quoted, where)
-    text = re.sub(
-        r"\w+", lambda word: f"`{quoted[word[0]]}`" if word[0] in quoted else word[0], ast.unparse(tree)
+    # The label is the text as written, whether or not its conditions are regrouped.
+    written = syntax(source, where, False)[0] if regroup and set(source) & set("&|~") else tree
+    text, label = (
+        re.sub(r"\w+", lambda word: f"`{quoted[word[0]]}`" if word[0] in quoted else word[0], own)
+        for own in (as_python_reads(tree), ast.unparse(written))
     )
     if isinstance(tree, ast.Name) and not quoted:
         return named(expression.source)
     spelling = text if isinstance(tree, ast.Call) else f"{{{text}}}"
-    return Factor(squeeze(text), expression, inner is not tree, spelling, text, base)
+    return Factor(squeeze(label), expression, inner is not tree, spelling, text, base)
 
 
 def _base(coding: ast.expr, where: str) -> str:

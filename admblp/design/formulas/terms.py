@@ -96,7 +96,7 @@ class Parser:
     def _unclear(self, start: int, otherwise: str) -> ModelError:
         text = self._written(start)
         meant = text.replace("^", "**").replace(":", "*")
-        return self._error(f"'{text}' is unclear. For arithmetic write I({meant}); {otherwise}")
+        return self._error(f"'{text}' is unclear. For arithmetic on numbers write I({meant}); {otherwise}")
 
     def _spend(self, steps: int, terms: int = 0) -> None:
         self._steps += steps
@@ -176,8 +176,10 @@ class Parser:
         self._at += 1
         if token.kind == "name":
             factor = named(token.text)
+        elif token.kind == "number":
+            factor = number(token.text, self.where)
         else:
-            factor = (number if token.kind == "number" else computed)(token.text, self.where)
+            factor = computed(token.text, self.where, self.strict)
         term = self.one if factor.text in ("1", "{1}") else (factor,)
         return Part(keyed([term]), token.start, None if factor.categorical else factor.operand)
 

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from admblp.design.formulas.expressions import QUOTED, excerpt
+from admblp.design.formulas.conditions import QUOTED
+from admblp.design.formulas.expressions import excerpt
 from admblp.errors import ModelError
 
 _TOKEN = re.compile(

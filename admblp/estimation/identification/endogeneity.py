@@ -6,13 +6,18 @@ import numpy as np
 import pandas as pd
 
 from admblp.design.design import Design
+from admblp.design.equations import Equation
 from admblp.design.formulas.formula import Formula
 from admblp.display.cautions import Caution
 from admblp.errors import listing
+from admblp.files.names import find_column
+from admblp.runtime.trees import Codes, Floats
 
 _PRICE = re.compile(r"price|preis|prix|precio|prezz|prijs|^(l|ln|log)?_?p$", re.IGNORECASE)
 # Rows enough to tell a function of a column from a close correlate.
 SAMPLED_ROWS, LEAST_VALUES, SAME_ORDER = 2000, 20, 0.9999
+# What storage in single precision may do to a number.
+ROUNDING = 2e-6
 
 
 def doubts(design: Design) -> list[Caution]:
@@ -39,6 +44,16 @@ def doubts(design: Design) -> list[Caution]:
                 '`endogenous`, or pass instruments="" for least squares.',
             )
         )
+    for side, equation in (("demand", demand), ("supply", design.supply)):
+        if equation and (suspects := _instrument_suspects(design, equation)):
+            found.append(
+                Caution(
+                    "endogenous-instrument",
+                    f"Among the {side} instruments, though it looks like the product's own price, sales or "
+                    f"a function of them: {listing(suspects, 10)}. Such an instrument removes none of the "
+                    "bias. Leave it out.",
+                )
+            )
     if suspects := _cost_suspects(design):
         found.append(
             Caution(
@@ -74,11 +89,51 @@ def _outputs(design: Design) -> set[str]:
     return set().union(*(design.spellings(name) for name in ("shares", "quantities") if name in design.table))
 
 
+def _instrument_suspects(design: Design, equation: Equation) -> list[str]:
+    if "prices" in design.table and design.spec.endogenous is not None and not design.endogenous_columns():
+        return []
+    outcomes = design.price_columns | _outputs(design)
+    return equation.outside.using(design.table, outcomes | _followers(design, equation.outside, outcomes))
+
+
 def _followers(design: Design, terms: Formula, leaders: set[str]) -> set[str]:
-    """The columns of these terms that rank the products as one of the `leaders` does, or in reverse."""
-    rows = design.table.iloc[:: -(-len(design.table) // SAMPLED_ROWS)].select_dtypes("number")
-    used = [name for name in rows if name not in leaders and terms.using(design.table, {name})]
-    ranks = rows[[*used, *(name for name in leaders if name in rows)]].astype(float).rank()
+    """The columns of these terms that were computed from one of the `leaders`, as far as the data show."""
+    table = design.table
+    step = -(-len(table) // SAMPLED_ROWS)
+    sampled = design.markets % step == 0
+    rows, markets = table[sampled].select_dtypes("number").astype(float), design.markets[sampled]
+    names = {name for expression in terms.columns.values() for name in expression.names}
+    used = sorted({own for name in names if (own := find_column(table.columns, name)) in rows} - leaders)
+    led = [name for name in leaders if name in rows]
+    ranks = rows[[*used, *led]].rank()
     ranks = ranks.loc[:, ranks.nunique() >= LEAST_VALUES]
+    used, led = ([name for name in own if name in ranks] for own in (used, led))
     alike: pd.DataFrame = np.abs(ranks.corr()) > SAME_ORDER
-    return {name for name in used if name in alike and alike.loc[name, alike.columns.isin(leaders)].any()}
+    found = {name for name in used if alike.loc[name, led].any()}
+    with np.errstate(all="ignore"):
+        if "shares" in led:
+            shares = np.log(rows["shares"].to_numpy())
+            found |= {name for name in used if _part_of_group(rows[name].to_numpy(), shares, markets)}
+        if "prices" in led:
+            some = rows.iloc[:: -(-len(rows) // LEAST_VALUES)]
+            products = some.to_numpy() * some[["prices"]].to_numpy()
+            for name in used:
+                own = some[[name]].to_numpy()
+                if own.any() and np.isclose(own, products, ROUNDING, 0).all(axis=0).any():
+                    found.add(name)
+    return found
+
+
+def _part_of_group(values: Floats, log_shares: Floats, markets: Codes) -> bool:
+    """Whether values (N,), or their logs, are log shares (N,) plus a number that groups have in common.
+
+    Sales and shares within a nest are.
+    """
+    for gap in (values - log_shares, np.log(values) - log_shares):
+        order = np.lexsort((gap, markets))
+        # Equal shares would tie in any column that repeats its values.
+        pairs = (np.diff(markets[order]) == 0) & (np.abs(np.diff(log_shares[order])) > 10 * ROUNDING)
+        ties = pairs & (np.abs(np.diff(gap[order])) < ROUNDING)
+        if ties.sum() >= max(LEAST_VALUES, pairs.sum() / 3):
+            return True
+    return False

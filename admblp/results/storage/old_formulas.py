@@ -1,7 +1,7 @@
 """The formulas of version 1 of the format, rewritten so that they mean today what they meant then.
 
 Outside I(...) nothing was arithmetic: x**2 was x, a/b was a + a:b, and -x was nothing. Inside it, a date
-was a count of its own units since 1970.
+was a count of its own units since 1970, and & | ~ bound more tightly than comparisons.
 """
 
 import ast

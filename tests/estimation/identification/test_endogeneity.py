@@ -1,5 +1,7 @@
 """What is instrumented is stated, and what should be is not passed over in silence."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -90,3 +92,41 @@ def test_every_summary_states_what_is_instrumented():
     assert "Instrumented in demand: nothing; 0 excluded instruments" in str(plain)
     random = Problem(TABLE, linear=LINEAR, random="x").frac()
     assert "prices and 1 nonlinear parameter; 3 excluded" in str(random)
+
+
+def test_columns_made_by_hand_from_shares_and_prices():
+    nest = [TABLE["market_ids"], TABLE.groupby("market_ids").cumcount() % 2]
+    table = TABLE.assign(
+        inner=np.log(TABLE["shares"] / TABLE.groupby(nest)["shares"].transform("sum")).astype("float32"),
+        sold=TABLE["shares"] * 10.0 ** (TABLE["market_ids"].factorize()[0] % 5),
+        both=TABLE["prices"] * TABLE["x"],
+    )
+    for term in ("inner", "both"):
+        assert (
+            f": {term}. "
+            in heard(partial(Problem, table, linear=f"prices + x + {term}"))[1]["exogenous-price"]
+        )
+    said = heard(lambda: Problem(table, linear=LINEAR, supply=Supply("w + log(sold)")))[1]
+    assert ": log(sold). " in said["exogenous-output"]
+
+
+@pytest.mark.parametrize(
+    ("model", "term"),
+    [
+        ({"instruments": "w + log_cost"}, "log_cost"),
+        ({"instruments": "w + log(shares)"}, "log(shares)"),
+        ({"supply": Supply("w", instruments="x + prices")}, "prices"),
+    ],
+)
+def test_an_instrument_that_is_an_outcome(model, term):
+    assert f": {term}. " in heard(lambda: Problem(TABLE, linear=LINEAR, **model))[1]["endogenous-instrument"]
+
+
+def test_instruments_built_from_prices():
+    for build in (admblp.instruments.blp, admblp.instruments.differentiation):
+        assert "log(prices)" in heard(partial(build, TABLE, "x + log(prices)"))[1]["endogenous-instrument"]
+
+
+def test_market_sizes_given_as_a_series_are_refused():
+    with pytest.raises(admblp.ModelError, match="column's name"):
+        Problem(TABLE, market_size=TABLE["x"] * 0 + 1000)
