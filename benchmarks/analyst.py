@@ -66,7 +66,7 @@ def _scanner(table: pd.DataFrame, segments: Any) -> pd.DataFrame:
 def tuna() -> Study:
     table = panels.tuna()
     table = _scanner(table, table["product_ids"].isin([3, 5, 6])).assign(trend=table["market_ids"] / 100)
-    return Study(table, "0 + prices + promoted", "trend + I(trend**2)", "promoted", "product_ids", {2: 1})
+    return Study(table, "0 + prices + promoted", "trend + I(trend**2)", "prices", "product_ids", {2: 1})
 
 
 def juice(stores: int = 83) -> Study:

@@ -19,14 +19,11 @@ from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError
 from admblp.model.economy import Economy
 from admblp.model.inversion import Inversion
-from admblp.model.market import Agents, Market, Params, Products
+from admblp.model.market import Agents, Params, Products
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import Blocks, Plan
 from admblp.runtime.kernels import ALWAYS
 from admblp.runtime.trees import Codes, Floats
-
-# About how many passes over products and agents an inversion takes.
-INVERSION_PASSES = 6
 
 
 @dataclass(frozen=True)
@@ -53,21 +50,8 @@ class Demand:
         return (rows or {}) | (markets or {})
 
 
-def _invert(options: Inversion, market: Market, trusted: Blocks) -> Blocks:
-    found = market.invert(options, trusted.markets)
-    return Blocks(rows=found.value * xp.where(found.converged, 1.0, xp.nan), markets=found.converged)
-
-
 def _inverted(demand: Demand, options: Inversion, hint: Any, values: Any) -> Outputs:
-    economy, params = demand.economy.without_prices(), demand.params(values)
-    params = params._replace(alpha=params.alpha[:0])
-
-    def attempt(start: Any, trusted: Any, only: Any) -> tuple[Blocks, Any]:
-        function, extra = Partial(_invert, options), Blocks(markets=trusted)
-        found = economy.map(function, params, start, extra, passes=INVERSION_PASSES, only=only)
-        return found, found.markets
-
-    return {"delta": economy.safeguarded(params, hint, options, attempt).rows}
+    return {"delta": demand.economy.invert(demand.params(values), hint, options).rows}
 
 
 def _mapped(

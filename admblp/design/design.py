@@ -229,7 +229,7 @@ class Design:
         firms = 0 if products.firms is None else int(products.firms.max()) + 1
         if products.stakes is None:
             # Rounded up so that similar data sets share a compilation.
-            firms = -(-firms // 16) * 16
+            firms = -(-firms // 4) * 4
         padded = padded._replace(shares=layout.rows.pad(products.shares))
         economy = Economy(
             padded, agents, layout.plan, self.heterogeneity.tastes, layout.agents is None, firms

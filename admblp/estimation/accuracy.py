@@ -6,9 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jax.tree_util import Partial
 
-from admblp.analysis.baseline import INVERSION_PASSES
 from admblp.design.design import Design
 from admblp.design.nodes import Integration
 from admblp.design.rules import FIRST_DRAWS, Chosen, finer_rule
@@ -22,11 +20,8 @@ from admblp.estimation.tasks import Options, Prepared, prepare
 from admblp.gmm.estimator import Settings, estimate
 from admblp.gmm.moments import Sample, Weighting
 from admblp.gmm.objectives import Point
-from admblp.model.inversion import Inversion
-from admblp.model.market import Market
 from admblp.results.fit import Fit
 from admblp.runtime.arrays.namespace import uncompiled
-from admblp.runtime.blocks import Blocks
 from admblp.runtime.compiling import compiled
 from admblp.runtime.trees import Floats
 
@@ -147,7 +142,9 @@ def _moments(design: Design, system: System, options: Options, point: Point, del
     else:
         with uncompiled(), np.errstate(all="ignore"):
             system = jax.tree.map(np.asarray, system)
-            solved, _, inverted = _inverted(system, point.x, rows.pad(delta))
+            at: Any = (point.x, np.zeros(system.structure.linear), rows.pad(delta))
+            params = system.structure.params(*at[:2])
+            solved, _, inverted = system.economy.invert(params, at[2], system.structure.inversion)
             if not inverted.all():
                 return None
             known: Any = None
@@ -155,25 +152,6 @@ def _moments(design: Design, system: System, options: Options, point: Point, del
             found = _summary(system, point.x, weighting, solved)
     mean, linear, converged = map(np.asarray, found)
     return (mean, linear) if converged and np.isfinite(mean).all() else None
-
-
-def _invert(options: Inversion, market: Market, trusted: Blocks) -> Blocks:
-    found = market.invert(options, trusted.markets)
-    return Blocks(rows=found.value, markets=found.converged)
-
-
-def _inverted(system: System, x: Any, hint: Any) -> Blocks:
-    """δ (rows,) and whether each market has it, compiling only where the work is large."""
-    economy, structure = system.economy.without_prices(), system.structure
-    zeros: Any = np.zeros(structure.linear)
-    params = structure.params(x, zeros)._replace(alpha=zeros[:0])
-
-    def attempt(start: Any, trusted: Any, only: Any) -> tuple[Blocks, Any]:
-        function, extra = Partial(_invert, structure.inversion), Blocks(markets=trusted)
-        found = economy.map(function, params, start, extra, passes=INVERSION_PASSES, only=only)
-        return found, found.markets
-
-    return economy.safeguarded(params, hint, structure.inversion, attempt)
 
 
 def _summary(system: System, x: Any, weighting: Weighting, hint: Any) -> tuple[Any, Any, Any]:

@@ -1,6 +1,6 @@
 """One pass over the markets, for all that the moments need from agents: δ, markups and surveys' sums."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,8 +16,14 @@ from admblp.model.inversion import Inversion
 from admblp.model.market import Market, Params
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import Blocks
-from admblp.runtime.kernels import ALWAYS
+from admblp.runtime.kernels import ALWAYS, worth_compiling
 from admblp.runtime.trees import static
+
+# The passes over products and agents that a whole fit makes for each direction.
+FIT_PASSES = 250
+# More data sets of one shape than this are a simulation study, which one compilation serves.
+FEW_DATA_SETS = 3
+_small_data: dict[Hashable, set[int]] = {}
 
 
 class Markets(NamedTuple):
@@ -95,7 +101,7 @@ def linearise(
 ) -> tuple[Markets, Moves]:
     """The markets and their derivatives along `directions` (..., D), under `uncompiled()`.
 
-    Without tastes δ has a closed form, and nothing is compiled unless the data are very large.
+    Nothing is compiled where NumPy would finish a whole fit sooner: without tastes, δ has a closed form.
     """
     whole = params
     if not supply:
@@ -103,15 +109,33 @@ def linearise(
         params, directions = (own._replace(alpha=own.alpha[:0]) for own in (params, directions))
     inputs = _together([part.inputs for part in surveys])
     function = Partial(_Pass.quickly, _Pass(tuple(part.lean for part in surveys), supply, inversion))
-    passes = ALWAYS if economy.tastes.entries else (1 + directions.tastes.shape[1]) * (1 + 4 * supply)
+    passes = (1.0 + directions.tastes.shape[1]) * (1 + 4 * supply)
+    if economy.tastes.entries and (surveys or _earns_a_kernel(economy, passes)):
+        passes = ALWAYS
 
     def attempt(delta: Array, trusted: Array, only: Any) -> tuple[Blocks, Array]:
         extra = inputs._replace(markets=(inputs.markets, trusted))
         found = economy.map(function, params, delta, extra, passes=passes, only=only, directions=directions)
         return found, found.markets[1][0]
 
-    rows, agents, markets = economy.safeguarded(params, hint, inversion, attempt)
+    if passes < ALWAYS and economy.tastes.entries:
+        # NumPy goes over the markets once for each direction, so δ is found beforehand.
+        delta, _, inverted = economy.invert(params, hint, inversion)
+        rows, agents, markets = attempt(delta, inverted, None)[0]
+    else:
+        rows, agents, markets = economy.safeguarded(params, hint, inversion, attempt)
     return _markets(whole, Blocks(rows[1], agents[1], markets[1])), Moves(rows[0][0], rows[0][1], markets[0])
+
+
+def _earns_a_kernel(economy: Economy, passes: float) -> bool:
+    """The answer stays the same for the same data, so that a change of specification compiles nothing."""
+    if worth_compiling(economy.plan, FIT_PASSES * (1 + passes)):
+        return True
+    seen = _small_data.setdefault((economy.plan, economy.tastes), set())
+    mark = hash(economy.products.shares.tobytes())
+    if len(seen) < FEW_DATA_SETS:
+        seen.add(mark)
+    return mark not in seen
 
 
 def _own_slopes(market: Market) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from admblp.estimation.further import attach
 from admblp.estimation.noise.sources import noise_of
 from admblp.estimation.protocol import Further
 from admblp.estimation.screening import sample_of_markets, very_large
-from admblp.estimation.starts import RHO_BOUNDS, factor_of, logit_delta, with_positive_costs
+from admblp.estimation.starts import RHO_BOUNDS, factor_of, logit_delta, plain_guess, with_positive_costs
 from admblp.estimation.system import Structure, System
 from admblp.gmm.estimator import Task
 from admblp.gmm.labels import numbers_by_label
@@ -210,7 +210,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
 
     _require_memory(design, len(searched) + len(nudged), len(moment_labels), options.method)
 
-    start, scale = guess(design)
+    start, scale = (plain_guess if set(design.nonlinear_labels) <= {*given, *fixed} else guess)(design)
     start, scale = start | own | given, scale | {label: max(abs(value), 1.0) for label, value in own.items()}
     space = Space.build(
         {label: start[label] for label in searched} | nudges, scale | nudges, fixed | nudges, bounds

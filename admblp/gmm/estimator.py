@@ -24,6 +24,7 @@ from admblp.gmm.search.optima import Optimum, distinct, reachable, upright
 from admblp.gmm.search.space import Space
 from admblp.runtime.checkpoints import Checkpoint
 from admblp.runtime.devices import one_blas_thread
+from admblp.runtime.kernels import repeated
 from admblp.runtime.progress import Progress
 from admblp.runtime.trees import Floats
 
@@ -256,7 +257,8 @@ class _Run:
         starts = [point.x, *(space.dispersed(point.x, rng) for _ in range(count - 1))]
 
         def run(x: Floats) -> Found:
-            return self.minimise(reachable(self.surface, point, x), space)
+            with repeated(count):
+                return self.minimise(reachable(self.surface, point, x), space)
 
         with ThreadPoolExecutor(self.task.threads) as pool:
             try:

@@ -1,5 +1,6 @@
 """The distributions that estimates and tests are referred to, in large samples and in small ones."""
 
+import math
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -11,6 +12,15 @@ from admblp.errors import ModelError
 from admblp.runtime.trees import Floats
 
 
+def _upper_tail(statistic: float, df: int) -> float:
+    """Of the chi-squared distribution, as a finite sum: importing SciPy takes longer than a logit does."""
+    if not 0 < (half := statistic / 2) < math.inf:
+        return math.nan if math.isnan(half) else float(half <= 0)
+    powers = (k + df % 2 / 2 for k in range(df // 2))
+    terms = (math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
+    return min(df % 2 * math.erfc(math.sqrt(half)) + math.fsum(terms), 1.0)
+
+
 class ChiSquared(NamedTuple):
     """A test whose statistic is chi-squared under the hypothesis."""
 
@@ -19,9 +29,7 @@ class ChiSquared(NamedTuple):
 
     @property
     def pvalue(self) -> float:
-        from scipy.special import chdtrc
-
-        return float(chdtrc(self.df, self.statistic)) if self.df > 0 else np.nan
+        return _upper_tail(self.statistic, int(self.df)) if self.df > 0 else np.nan
 
     def __repr__(self) -> str:
         return f"chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
@@ -75,17 +83,22 @@ class Law(NamedTuple):
 
 def multiplier(level: float, dof: float = np.inf) -> float:
     """How many standard errors an interval reaches on each side."""
-    from scipy.special import stdtrit
-
     if not 0 < level < 1:
         raise ModelError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf(0.5 + level / 2) if dof == np.inf else float(stdtrit(dof, 0.5 + level / 2))
+    if dof == np.inf:
+        return NormalDist().inv_cdf(0.5 + level / 2)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(dof, 0.5 + level / 2))
 
 
 def _table(index: pd.Index, values: Floats, errors: Floats, z: Floats, ends: Any, dof: float) -> pd.DataFrame:
-    from scipy.special import ndtr, stdtr
+    if dof == np.inf:
+        p = np.array([math.erfc(abs(own) / math.sqrt(2)) for own in z])
+    else:
+        from scipy.special import stdtr
 
-    p = 2 * (ndtr(-np.abs(z)) if dof == np.inf else stdtr(dof, -np.abs(z)))
+        p = 2 * stdtr(dof, -np.abs(z))
     columns = {"estimate": values, "se": errors, "z": z, "p": p, "lower": ends[0], "upper": ends[1]}
     return pd.DataFrame(columns, index=index)
 

@@ -19,8 +19,8 @@ from admblp.runtime.blocks import Blocks, Plan
 from admblp.runtime.trees import static
 
 MarketFunction = Callable[[Market, Blocks], Blocks]
-# A search for δ by Newton's method takes about this many passes over products and agents.
-NEWTON_PASSES = 60
+# A search for δ takes about this many passes over products and agents, or by Newton's method this many.
+INVERSION_PASSES, NEWTON_PASSES = 6, 60
 
 
 @jax.tree_util.register_dataclass
@@ -103,6 +103,17 @@ class Economy:
         products = self.products._replace(priced=Terms(nothing, nothing), firms=None, stakes=None)
         return replace(self, products=products, firm_count=0)
 
+    def invert(self, params: Params, hint: Array, options: Inversion) -> Blocks:
+        """δ (rows,) and whether each market (markets,) has it, under `uncompiled()`."""
+        economy, params = self.without_prices(), params._replace(alpha=params.alpha[:0])
+
+        def attempt(start: Array, trusted: Array, only: Any) -> tuple[Blocks, Array]:
+            function, extra = Partial(_invert, options), Blocks(markets=trusted)
+            found = economy.map(function, params, start, extra, passes=INVERSION_PASSES, only=only)
+            return found, found.markets
+
+        return economy.safeguarded(params, hint, options, attempt)
+
     def safeguarded(
         self,
         params: Params,
@@ -127,6 +138,11 @@ class Economy:
             only=(~converged, Blocks(rows=hint, markets=nowhere)),
         )
         return attempt(delta, rescued, (rescued, found))[0] if rescued.any() else found
+
+
+def _invert(options: Inversion, market: Market, trusted: Blocks) -> Blocks:
+    found = market.invert(options, trusted.markets)
+    return Blocks(rows=found.value * xp.where(found.converged, 1.0, xp.nan), markets=found.converged)
 
 
 def _rescue(options: Inversion, market: Market, _: Blocks) -> Blocks:

@@ -85,10 +85,22 @@ def _solve(choice: Choice, weights: Array, right: Array, damping: float | Array 
         buyers = choice.inside * weights[None] / shares / (1 + damping)
         inner = xp.solve_dominant(xp.eye(agents) - choice.inside.T @ buyers, right @ choice.inside)
         return (right + buyers @ inner) / (1 + damping)
-    diagonal = (1.0 if choice.nests is None else 1 / choice.nests.scale) + damping
-    return xp.solve_dominant(
-        xp.diag(diagonal * xp.ones(products)) - response(choice, weights)[1] / shares, right
-    )
+    diagonal = (xp.ones(products) if choice.nests is None else 1 / choice.nests.scale) + damping
+    if choice.nests is not None and 2 * agents * len(choice.nests.rho) < products:
+        # The response is of low rank: one column for each agent in each nest.
+        members, rho = choice.nests
+        upper, parts = members @ choice.inside, [choice.within * own[:, None] for own in members]
+        weighted = choice.inside * weights[None] / (shares * diagonal[:, None])
+        buyers = xp.concatenate(
+            [
+                weighted * (upper[g][None] + own[:, None] * rho[g] / (1 - rho[g]))
+                for g, own in enumerate(members)
+            ],
+            axis=1,
+        )
+        within, right = xp.concatenate(parts, axis=1), right / diagonal
+        return right + buyers @ xp.solve_dominant(xp.eye(within.shape[1]) - within.T @ buyers, right @ within)
+    return xp.solve_dominant(xp.diag(diagonal) - response(choice, weights)[1] / shares, right)
 
 
 class _Descent(NamedTuple):

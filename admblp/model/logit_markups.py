@@ -74,7 +74,8 @@ def _tangent(primals: tuple[_Pricing], tangents: tuple[_Pricing]) -> tuple[Array
             average, moved = average + mean * tastes, moved + own * tastes[None]
         sums = direct @ xp.vstack([average, to.tastes]).T
         kept = to.delta * direct.sum(axis=1) - sums[:, 0] + xp.sum(at.x * sums[:, 1:], axis=1)
-        others = xp.sum(at.stakes * (weighted @ (moved - profits * average[None]).T), axis=1)
+        # XLA transposes a product's right side, so the array that grows with the directions is on the left.
+        others = xp.sum(at.stakes.T * ((moved - profits * average[None]) @ weighted.T), axis=0)
         scaled = xp.sum(to.slopes * ((inside * net) @ to.marginals.T), axis=1)
         return to.shares + kept + scaled - others - cross @ (markups * to.delta)
 

@@ -46,6 +46,16 @@ def repeated(times: float) -> Iterator[None]:
         _repeats.reset(token)
 
 
+def worth_compiling(plan: Plan, passes: float, counts: list[int] | None = None) -> bool:
+    """Whether so many passes, over all markets or these `counts` of each class, repay a compilation."""
+    sizes, repeats = (
+        zip(plan.classes, counts or [size.markets for size in plan.classes], strict=True),
+        _repeats.get(),
+    )
+    cells = sum(count * size.products * (size.agents + PRODUCT_COST) for size, count in sizes)
+    return passes * (cells * repeats + NUMPY_OVERHEAD * (repeats - 1)) > WORTH_COMPILING
+
+
 def run(
     plan: Plan,
     function: MarketFunction,
@@ -66,15 +76,11 @@ def run(
     chosen = plan.by_class(Blocks(markets=np.ones(plan.markets, bool) if only is None else only[0]))
     members = [np.flatnonzero(own.markets) for own in chosen]
     sizes = list(zip(plan.classes, members, strict=True))
-    cells, repeats = (
-        sum(len(own) * size.products * (size.agents + PRODUCT_COST) for size, own in sizes),
-        _repeats.get(),
-    )
-    work = passes * (cells * repeats + NUMPY_OVERHEAD * (repeats - 1))
+    compiles = worth_compiling(plan, passes, list(map(len, members)))
     inputs, common = jax.tree.map(np.asarray, (inputs, common))
     jobs = []
     for k, ((size, own), blocks) in enumerate(zip(sizes, plan.by_class(inputs), strict=True)):
-        if work > WORTH_COMPILING:
+        if compiles:
             length, compute = size.chunk, partial(_compiled, plan, size, function, common)
         else:
             length = max(1, NUMPY_CHUNK_CELLS // (size.products * max(size.agents, size.products // 4)))
@@ -82,7 +88,7 @@ def run(
         jobs += [(k, own[at : at + length], partial(compute, blocks)) for at in range(0, len(own), length)]
 
     results = _Results(plan, None if only is None else only[1])
-    divided = only is None and work > WORTH_COMPILING and jax.process_count() > 1
+    divided = only is None and compiles and jax.process_count() > 1
     if divided:
         jobs = [jobs[k % len(jobs)] for k in _own_share(len(jobs))]
 

@@ -77,7 +77,7 @@ def test_a_bound_on_rho_at_one():
         (lambda: Problem(TABLE, supply=Supply("w", quantity="x")), "quantity"),
         (lambda: Problem(TABLE.assign(quantities=1), market_size=100), "'shares'"),
         (lambda: LOGIT.fit(price="demand"), "price"),
-        (lambda: LOGIT.fit(seed=1), "seed"),
+        (lambda: LOGIT.fit(starts=1, seed=1), "seed"),
         (lambda: LOGIT.fit(starts=2), "starts"),
         (lambda: LOGIT.fit(vcov=Vcov(weighting=False)), "weighting"),
         (lambda: LOGIT.objective("cue", weights="2sls"), "weights"),

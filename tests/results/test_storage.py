@@ -154,7 +154,7 @@ def test_a_posterior_comes_back_whole(tmp_path):
 def test_the_format_covers_every_field():
     """A new field needs a place in the format, and a value for the files that lack it."""
     covered = {
-        admblp.Fit: [*storage.FIT, "j_test", "reference", "integration_error", "design"],
+        admblp.Fit: [*storage.FIT, "j_test", "reference", "design"],
         Reference: [*storage.REFERENCE, "moments"],
         admblp.Posterior: [*storage.POSTERIOR, "fit", "design"],
         Specification: [*storage.MODEL, *storage.MODEL_PARTS],

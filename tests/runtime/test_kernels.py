@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import admblp
+from admblp.estimation import markets
 from admblp.estimation.tasks import Options, prepare
 from admblp.gmm import objectives
 from admblp.gmm.moments import Weighting
+from admblp.model import inversion
 from admblp.model.choice import Nests, choose, share_jacobian
 from admblp.runtime import kernels
 from admblp.runtime.arrays.batches import Batch
@@ -38,7 +40,27 @@ def test_a_logit_compiles_nothing(compilations, model):
     assert seen == []
 
 
-def test_another_specification_compiles_nothing(compilations):
+@pytest.fixture
+def fresh(monkeypatch):
+    monkeypatch.setattr(markets, "_small_data", {})
+
+
+def test_small_data_compile_nothing_until_they_are_a_simulation_study(compilations, fresh):
+    def fit(k):
+        table = TABLE.assign(shares=TABLE.shares * (1 - 1e-13 * k))
+        rule = admblp.Integration("product", 6)
+        with compilations() as seen:
+            found = admblp.Problem(table, linear=LINEAR, random="x", integration=rule).fit(starts=1)
+        return found.params, bool(seen)
+
+    params, compiled = zip(*map(fit, [0, 1, 2, 0, 3, 4]), strict=True)
+    assert compiled == (False, False, False, False, True, False)
+    assert_allclose(params[-1], params[0], rtol=1e-6)
+
+
+def test_another_specification_compiles_nothing(compilations, monkeypatch):
+    monkeypatch.setattr(markets, "FIT_PASSES", np.inf)
+
     def fit(method="2s", table=TABLE, vcov="robust", **model):
         model = {"linear": LINEAR, "random": "x", "integration": admblp.Integration("product", 7)} | model
         return everything(admblp.Problem(table, **model).fit(method, vcov=vcov))
@@ -63,14 +85,27 @@ def test_numpy_and_compiled_kernels_agree(monkeypatch):
 
 
 @pytest.mark.parametrize("model", [{"random": "x + prices"}, {}])
-def test_the_kernel_gives_the_whole_programs_derivatives(model):
+def test_kernel_and_numpy_give_the_whole_programs_derivatives(model, monkeypatch, fresh):
     supply = admblp.Supply("w", "log", instruments="x", absorb="firm_ids", floor=1.9)
     problem = admblp.Problem(TABLE, linear=LINEAR, nests="nest", supply=supply, **model)
     task = prepare(problem._design, Options(bounds={"beta[x]": (0, 2)})).task
     arguments = (task.space.start, Weighting(task.baseline, 0 * task.baseline), task.hint)
-    quick, whole = task.model.linearised(*arguments), objectives._linearise(task.model, *arguments)
-    for ours, theirs in zip(jax.tree.leaves(quick[1:3]), jax.tree.leaves(whole[:2]), strict=True):
-        assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
+    whole = objectives._linearise(task.model, *arguments)
+    for passes in (0, np.inf):
+        monkeypatch.setattr(markets, "FIT_PASSES", passes)
+        quick = task.model.linearised(*arguments)
+        for ours, theirs in zip(jax.tree.leaves(quick[1:3]), jax.tree.leaves(whole[:2]), strict=True):
+            assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("damping", [0.0, 0.3])
+def test_few_agents_in_large_nests_are_solved_at_low_rank(damping):
+    rng = np.random.default_rng(0)
+    members, weights, right = np.eye(2)[np.arange(30) % 2].T, np.array([0.2, 0.5, 0.3]), rng.normal(size=30)
+    with uncompiled():
+        choice = choose(rng.normal(size=(30, 3)) - 3, np.ones(30, bool), Nests(members, np.array([0.3, 0.8])))
+        matrix = share_jacobian(choice, weights) / (choice.inside @ weights)[:, None] + damping * np.eye(30)
+        assert_allclose(inversion._solve(choice, weights, right, damping), np.linalg.solve(matrix, right))
 
 
 @pytest.mark.parametrize("rho", [0.9, 0.99])
@@ -90,7 +125,7 @@ def test_a_hard_inversion_is_rescued(rho):
 
 
 @given(*(st.integers(1, most) for most in (40, 12, 12)), st.integers(0, 99))
-def test_a_batch_is_its_markets_one_by_one(markets, products, agents, seed):
+def test_a_batch_is_its_markets_one_by_one(count, products, agents, seed):
     def function(utility, members, weights):
         choice = choose(utility, utility[:, 0] > -1, Nests(members, np.array([0.2, 0.7])))
         matrix = share_jacobian(choice, weights) + xp.eye(products)
@@ -99,8 +134,8 @@ def test_a_batch_is_its_markets_one_by_one(markets, products, agents, seed):
         )
 
     rng = np.random.default_rng(seed)
-    utility, weights = rng.normal(size=(markets, products, agents)), rng.random(agents)
-    members = np.eye(2)[rng.integers(2, size=(markets, products))].transpose(0, 2, 1)
+    utility, weights = rng.normal(size=(count, products, agents)), rng.random(agents)
+    members = np.eye(2)[rng.integers(2, size=(count, products))].transpose(0, 2, 1)
     with uncompiled():
         together = function(Batch.of(utility), Batch.of(members), weights).stacked
         assert_allclose(

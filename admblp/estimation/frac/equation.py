@@ -24,6 +24,7 @@ from admblp.runtime.trees import Codes, Floats
 
 Mask = NDArray[np.bool_]
 
+PLAIN_STEPS = 30
 HIGHEST_RHO = 0.99
 
 
@@ -254,14 +255,33 @@ def _minimise(
     if not expansion.bends(free):
         return filled(x + step(x)), True
 
-    from scipy.optimize import least_squares
-
     upper = np.where(np.isin(np.flatnonzero(free), expansion.at["rho"]), HIGHEST_RHO, np.inf)
     x = x if x.any() else step(x)
+    x = np.where(x < upper, x, 0.9)
+
+    def tilted(x: Floats, limit: float) -> bool:
+        miss, matrix = gap(x), slopes(x)
+        tilt = np.abs(miss @ matrix / column_norms(matrix)).max()
+        return not tilt <= limit * np.linalg.norm(miss) + 1e-5 * limit * np.linalg.norm(target)
+
+    # Plain steps nearly always arrive, and sooner than SciPy is imported.
+    near = x
+    for _ in range(PLAIN_STEPS):
+        if not tilted(near, 1e-9):
+            return filled(near), True
+        moved = near + step(near)
+        if not (
+            (moved < upper).all() and np.linalg.norm(gap(moved)) <= np.linalg.norm(gap(near)) * (1 + 1e-12)
+        ):
+            break
+        near = moved
+
+    from scipy.optimize import least_squares
+
     # The solver takes no bounds, but it rejects a step to beyond the pole that fits this badly.
     found = least_squares(
         lambda x: gap(x) if (x < upper).all() else np.full(len(target), 1e50),
-        np.where(x < upper, x, 0.9),
+        x,
         slopes,
         method="lm",
         x_scale="jac",
@@ -270,8 +290,7 @@ def _minimise(
         gtol=1e-9,
         max_nfev=2000,
     )
-    tilt = np.abs(found.fun @ found.jac / column_norms(found.jac)).max()
-    return filled(found.x), bool(tilt <= 1e-5 * np.linalg.norm(found.fun) + 1e-10 * np.linalg.norm(target))
+    return filled(found.x), not tilted(found.x, 1e-5)
 
 
 def drop_negative(

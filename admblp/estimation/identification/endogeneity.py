@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import pandas as pd
 
 from admblp.design.design import Design
 from admblp.design.equations import Equation
@@ -99,29 +98,40 @@ def _instrument_suspects(design: Design, equation: Equation) -> list[str]:
 def _followers(design: Design, terms: Formula, leaders: set[str]) -> set[str]:
     """The columns of these terms that were computed from one of the `leaders`, as far as the data show."""
     table = design.table
-    step = -(-len(table) // SAMPLED_ROWS)
-    sampled = design.markets % step == 0
-    rows, markets = table[sampled].select_dtypes("number").astype(float), design.markets[sampled]
+    sampled = np.flatnonzero(design.markets % -(-len(table) // SAMPLED_ROWS) == 0)[: 2 * SAMPLED_ROWS]
+    numbers = [name for name, kind in table.dtypes.items() if kind.kind in "iuf"]
+    rows = table.iloc[sampled][numbers].to_numpy(dtype=float, na_value=np.nan)
+    columns = dict(zip(numbers, rows.T, strict=True))
     names = {name for expression in terms.columns.values() for name in expression.names}
-    used = sorted({own for name in names if (own := find_column(table.columns, name)) in rows} - leaders)
-    led = [name for name in leaders if name in rows]
-    ranks = rows[[*used, *led]].rank()
-    ranks = ranks.loc[:, ranks.nunique() >= LEAST_VALUES]
-    used, led = ([name for name in own if name in ranks] for own in (used, led))
-    alike: pd.DataFrame = np.abs(ranks.corr()) > SAME_ORDER
-    found = {name for name in used if alike.loc[name, led].any()}
+    own = {name if name in columns else find_column(table.columns, name) for name in names} - leaders
+    used, led = (
+        [name for name in numbers if name in wanted and len(np.unique(columns[name])) >= LEAST_VALUES]
+        for wanted in (own, leaders)
+    )
+    ranks = {name: _ranks(columns[name]) for name in used + led}
+    found = {name for name in used if any(abs(ranks[name] @ ranks[other]) > SAME_ORDER for other in led)}
     with np.errstate(all="ignore"):
         if "shares" in led:
-            shares = np.log(rows["shares"].to_numpy())
-            found |= {name for name in used if _part_of_group(rows[name].to_numpy(), shares, markets)}
+            shares, markets = np.log(columns["shares"]), design.markets[sampled]
+            found |= {name for name in used if _part_of_group(columns[name], shares, markets)}
         if "prices" in led:
-            some = rows.iloc[:: -(-len(rows) // LEAST_VALUES)]
-            products = some.to_numpy() * some[["prices"]].to_numpy()
+            some = slice(None, None, -(-len(rows) // LEAST_VALUES))
+            products = rows[some] * columns["prices"][some, None]
             for name in used:
-                own = some[[name]].to_numpy()
-                if own.any() and np.isclose(own, products, ROUNDING, 0).all(axis=0).any():
+                values = columns[name][some, None]
+                if (
+                    values.any()
+                    and (np.abs(values - products) <= ROUNDING * np.abs(values)).all(axis=0).any()
+                ):
                     found.add(name)
     return found
+
+
+def _ranks(values: Floats) -> Floats:
+    """(N,) centred and of length one, so that a product of two is a rank correlation."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(counts) - counts / 2)[codes] - len(values) / 2
+    return ranks / np.linalg.norm(ranks)
 
 
 def _part_of_group(values: Floats, log_shares: Floats, markets: Codes) -> bool:
@@ -130,7 +140,7 @@ def _part_of_group(values: Floats, log_shares: Floats, markets: Codes) -> bool:
     Sales and shares within a nest are.
     """
     for gap in (values - log_shares, np.log(values) - log_shares):
-        order = np.lexsort((gap, markets))
+        order = np.argsort(np.tanh(gap / 100) + 2 * markets)
         # Equal shares would tie in any column that repeats its values.
         pairs = (np.diff(markets[order]) == 0) & (np.abs(np.diff(log_shares[order])) > 10 * ROUNDING)
         ties = pairs & (np.abs(np.diff(gap[order])) < ROUNDING)

@@ -1,6 +1,7 @@
 """Corrections for few clusters, for estimated weights (Hwang 2021) and for degrees of freedom spent."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from admblp.runtime.trees import Floats
 NOTICEABLE = 1.05
 # A J beyond this quantile speaks of a false model rather than of noisy weights.
 PLAUSIBLE = 0.999
+# With this many degrees of freedom left, J is as good as chi-squared.
+AMPLE = 1000
 
 Source = tuple[Floats, float]  # a part (M, M) of the moments' covariance, and how many draws estimate it
 
@@ -49,6 +52,10 @@ def correction(dof: float, statistic: float = 0.0, spare: int = 0) -> Correction
     left = max(dof - spare, 1.0)
     if not (spare and np.isfinite(statistic)):
         statistic = 0.0
+    elif left > AMPLE:
+        # Wilson and Hilferty (1931), which spares an import.
+        ninth = 2 / (9 * spare)
+        statistic = min(statistic, spare * (1 - ninth + NormalDist().inv_cdf(PLAUSIBLE) * ninth**0.5) ** 3)
     elif statistic > spare + 3 * np.sqrt(2 * spare):
         statistic = min(statistic, Law(dof, 1 + 1 / dof).critical(spare, PLAUSIBLE))
     return Correction((dof + 1 + statistic) / left, left)

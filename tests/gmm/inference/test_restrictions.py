@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.stats import chi2
 
 import admblp
 from admblp import Vcov
+from admblp.gmm.reference import ChiSquared
 from tests.support.panels import instrumented, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -83,3 +85,10 @@ def test_an_interval_ends_at_its_bound():
     fit = admblp.Problem(panel(), linear="x + prices", nests="firm_ids").fit(bounds={"rho": (0.03, 0.99)})
     row = fit.tidy().loc["rho"]
     assert row.lower == 0.03 and row.upper == pytest.approx(0.03 + 1.96 * row.se, rel=1e-3)
+
+
+@pytest.mark.parametrize("df", [1, 2, 3, 10, 401])
+def test_the_chi_squared_tail_is_scipys(df):
+    statistics = [0, 1e-9, 0.5, df, 3 * df + 100, np.inf, np.nan]
+    tails = [ChiSquared(statistic, df).pvalue for statistic in statistics]
+    np.testing.assert_allclose(tails, chi2.sf(statistics, df), rtol=1e-10)
