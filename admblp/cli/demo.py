@@ -15,7 +15,7 @@ def run_demo(seed: int, compute: Compute) -> tuple[str, dict[str, Any]]:
     say(f"Simulating {MARKETS} markets in Bertrand equilibrium")
     data = chia(seed, markets=MARKETS, draws=200, true_draws=200)
     say("Estimating demand by two-step GMM")
-    fit = data.problem(compute=compute).fit("2s")
+    fit = data.problem(compute=compute).fit("2s", bounds={"sigma[x]": (0, None)})
     table = fit.tidy()[["estimate", "se", "lower", "upper"]]
     table.insert(0, "truth", data.truth)
     parts = [

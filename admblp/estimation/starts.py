@@ -6,6 +6,7 @@ import numpy as np
 
 from admblp.design.checks import cross
 from admblp.design.design import Design
+from admblp.design.rules import Chosen
 from admblp.gmm.objectives import Point, Surface
 from admblp.gmm.search.factor import Factor
 from admblp.gmm.search.space import Space
@@ -145,7 +146,9 @@ def factor_of(design: Design, mirrored: bool) -> Factor:
         if (size := np.sqrt(np.mean(changes**2 + means(nodes) ** 2))) > 1e-10 or not mirrored:
             asymmetry[k] = max(size, 1e-6)
     entries, rows, columns = np.array(places, dtype=int).reshape(-1, 3).T
-    return Factor(entries, rows, columns, asymmetry)
+    return Factor(
+        entries, rows, columns, asymmetry, people.drawn and isinstance(design.spec.integration, Chosen)
+    )
 
 
 def with_positive_costs(design: Design, space: Space, surface: Surface, point: Point) -> Point:

@@ -20,7 +20,7 @@ from admblp.gmm.objectives import Objective, Point, Surface
 from admblp.gmm.search.curvature import Curvature
 from admblp.gmm.search.exploration import explore
 from admblp.gmm.search.least_squares import TARGET, Descent, Found, distance, judge, least_squares
-from admblp.gmm.search.optima import Optimum, distinct, reachable, upright
+from admblp.gmm.search.optima import Optimum, distinct, nearly_upright, reachable, upright
 from admblp.gmm.search.space import Space
 from admblp.runtime.checkpoints import Checkpoint
 from admblp.runtime.devices import one_blas_thread
@@ -313,6 +313,8 @@ class _Run:
             if self.step == final and not last_search and method != "iterated":
                 break
             found = self.search(point)
+            if self.settings.search and method != "iterated":
+                found = nearly_upright(self.surface, found, self.task.space)
             if method != "iterated" and self.step == final:
                 return found
             if method == "iterated" and self.step > 1:

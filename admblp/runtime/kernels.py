@@ -39,7 +39,7 @@ _repeats: ContextVar[float] = ContextVar("repeats", default=1.0)
 @contextmanager
 def repeated(times: float) -> Iterator[None]:
     """Say that the work inside is one of so many alike, all of which a compilation would serve."""
-    token = _repeats.set(times)
+    token = _repeats.set(times * _repeats.get())
     try:
         yield
     finally:

@@ -73,3 +73,16 @@ def test_the_path_ends_where_plain_steps_do(monkeypatch):
     monkeypatch.setattr(equilibria, "QUICK_ITERATIONS", 2)
     monkeypatch.setattr(equilibria, "_patiently", None)
     assert_allclose(fit.counterfactual(firm_ids={2: 1, 0: 1}).prices, plain.prices, rtol=1e-9)
+
+
+def test_observed_prices_that_are_no_maximum_are_kept_with_a_warning():
+    problem = admblp.Problem(
+        TABLE,
+        linear="x",
+        random="I(-prices)",
+        distributions={"I(-prices)": "lognormal"},
+        instruments="w + I(w**2)",
+    )
+    outcome = problem.evaluate({"mu[I(-prices)]": 1.0, "sigma[I(-prices)]": 1.2}).counterfactual()
+    assert outcome.converged and "do not maximise" in said(outcome, "not-a-maximum")
+    assert_allclose(outcome.prices, TABLE.prices, rtol=1e-9)

@@ -115,7 +115,7 @@ def test_nevo(nevo_problem):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:These characteristics")
 @pytest.mark.parametrize(
-    ("other", "vcov"), [("", "robust"), (" + region", admblp.Vcov(cluster="market_ids"))]
+    ("other", "vcov"), [("", "robust"), (" + region", admblp.Vcov("market_ids", small_sample=False))]
 )
 def test_minimum_distance_is_gls_on_estimated_dummies(other, vcov):
     products, agents = unbalanced.tables()

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import admblp
 from admblp.analysis.uncertainty.delta_method import covariance_root
+from admblp.runtime import kernels
 from tests.support import industry
 
 pytestmark = pytest.mark.filterwarnings("ignore:Marginal costs depend on quantity")
@@ -76,7 +77,8 @@ def test_functions_that_cannot_be_differentiated_are_refused(fit):
 @pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_delta_method(fit, compilations):
     normal = fit.counterfactual(firm_ids={2: 1}).tidy().loc["mean_price_change"]
-    fit.bootstrap(2).counterfactual(firm_ids={2: 1})
+    with kernels.repeated(250):
+        fit.bootstrap(2).counterfactual(firm_ids={2: 1})
     with compilations() as seen:
         drawn = fit.bootstrap(500).counterfactual(firm_ids={2: 1}).tidy().loc["mean_price_change"]
     assert not seen

@@ -5,7 +5,11 @@ import pandas as pd
 import pytest
 
 import admblp
+from admblp.design import rules
 from admblp.estimation import accuracy, screening
+from admblp.estimation.tasks import Options, prepare
+from admblp.gmm.search.least_squares import least_squares
+from admblp.gmm.search.optima import nearly_upright
 
 MODEL = {"linear": "x + prices", "random": "x", "instruments": "w + I(x**2) + spread + I(x*spread)"}
 
@@ -80,3 +84,14 @@ def test_a_saved_fit_keeps_its_nodes_and_their_error(table, tmp_path):
     loaded = admblp.load(tmp_path / "fit")
     assert loaded.integration_error.equals(result.integration_error)
     assert np.array_equal(loaded.design.population.traits, result.design.population.traits)
+
+
+def test_nodes_of_our_own_choosing_give_positive_deviations(table, monkeypatch):
+    monkeypatch.setattr(rules, "FIRST_ORDERS", {})
+    problem = admblp.Problem(table, **MODEL)
+    task = prepare(problem._design, Options()).task
+    surface = task.first_surface("1s")
+    negative = least_squares(surface, surface(-task.space.start), task.space)
+    positive = nearly_upright(surface, negative, task.space)
+    assert positive.converged and negative.point.x[0] < 0
+    assert positive.point.x[0] == pytest.approx(-negative.point.x[0], rel=0.02)

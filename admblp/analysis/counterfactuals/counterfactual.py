@@ -10,7 +10,7 @@ import pandas as pd
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.counterfactuals.equilibria import Status, find, maxima, outcomes
 from admblp.analysis.counterfactuals.ledger import read_ledger, tabulate
-from admblp.analysis.counterfactuals.review import failures, review
+from admblp.analysis.counterfactuals.review import failures, review, saddles
 from admblp.analysis.counterfactuals.scenario import Changes, Scenario, read_scenario
 from admblp.analysis.quantities import Quantity, Shown
 from admblp.analysis.welfare import review_money
@@ -48,7 +48,7 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
     layout, table, market_ids = scenario.layout, scenario.products.table, design.products.market_ids
     experiment, costs = scenario.experiment, () if scenario.margins is None else (scenario.margins,)
     search = Quantity(partial(find, experiment), (base.delta, *costs), uses=experiment.uses, guess=True)
-    status, unchecked = _status(base, scenario, search)
+    status, doubts = _status(base, scenario, search)
     solved = Quantity(
         partial(outcomes, experiment, status == Status.NO_MAXIMUM),
         (search, base.delta, *costs),
@@ -60,7 +60,7 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
     status, gaps, upward = map(
         layout.markets.unpad, (status, search.at(base.values)["gap"], solved.at(base.values)["upward"])
     )
-    failed, notes = status != Status.SOLVED, failures(design, status, upward > 0) + scenario.notes + unchecked
+    failed, notes = status != Status.SOLVED, failures(design, status, upward > 0) + scenario.notes + doubts
     ledger, firms = read_ledger(design, scenario, ~failed)
     ids = table[[name for name in ("market_ids", "product_ids") if name in table]]
     ids = ids if scenario.firms is None else ids.assign(firm=pd.Series(scenario.firms).infer_objects().array)
@@ -95,8 +95,11 @@ def _status(base: Baseline, scenario: Scenario, search: Quantity) -> tuple[Any, 
         text = f"Second-order conditions are not checked in markets of over {MOST_PRODUCTS_CHECKED} products."
         return found["status"], [Caution("maximum-not-checked", text)]
     with uncompiled():
-        sound = maxima(experiment, base.values, *(part.at(base.values) for part in search.inputs), found)  # type: ignore[call-arg]
-    return np.where(sound, found["status"], Status.NO_MAXIMUM), []
+        shape = maxima(experiment, base.values, *(part.at(base.values) for part in search.inputs), found)  # type: ignore[call-arg]
+    # Where agents like high prices such a point is an artefact. Elsewhere observed prices may be one too.
+    absurd = ~shape["maximum"] & (shape["upward"] > 0)
+    notes = saddles(base.design, scenario.layout.markets.unpad(~shape["maximum"] & ~absurd))
+    return np.where(absurd, Status.NO_MAXIMUM, found["status"]), notes
 
 
 def _concave_by_theory(base: Baseline, scenario: Scenario) -> bool:

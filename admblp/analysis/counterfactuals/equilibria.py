@@ -120,19 +120,20 @@ def _concave(setting: Setting, prices: Array) -> Blocks:
     pricing = setting.pricing
     costs = setting.taxed if setting.costing and setting.costing.scale else setting.taxed(prices)
     found = is_maximum(setting.after, prices, costs, pricing.free, pricing.kept)
-    return Blocks(markets={"maximum": found})
+    upward = money_checks(setting.before, welfare.money(setting.before))["upward"]
+    return Blocks(markets={"maximum": found, "upward": upward})
 
 
 def maxima(experiment: Experiment, values: Any, inverted: Outputs, margins: Outputs, found: Outputs) -> Any:
-    """(markets,) false where the prices that were found are not a local maximum for every firm."""
+    """(markets,) whether the prices found are every firm's local `maximum`, and the `upward` agents."""
     solved, plan = found["status"] == Status.SOLVED, experiment.demand.economy.plan
     return experiment.at(values, inverted, margins)(
         Partial(_concave),
         found["price"],
         found["gone"],
         passes=5 if experiment.plain else 3 * max(size.products for size in plan.classes),
-        only=(solved, Blocks(markets={"maximum": ~solved})),
-    )["maximum"]
+        only=(solved, Blocks(markets={"maximum": ~solved, "upward": np.zeros(len(solved))})),
+    )
 
 
 def _outcome(consumers: Consumers, setting: Setting, given: tuple[Array, Array]) -> Blocks:

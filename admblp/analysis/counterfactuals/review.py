@@ -18,7 +18,6 @@ _CAUSES = {
     Status.RAN_AWAY: "prices rise without limit: demand is too inelastic, or costs fall steeply with sales",
     Status.NEGATIVE: "the first-order conditions lead to negative prices: check the costs and subsidies",
     Status.UNDEFINED: "costs or demand cannot be computed at the starting prices",
-    Status.NO_MAXIMUM: "the prices that meet the first-order conditions do not maximise some firm's profit",
 }
 _UPWARD = (
     "some agents like higher prices, and firms gain by raising prices for them without limit: give -prices a "
@@ -43,6 +42,19 @@ def failures(design: Design, status: Any, upward: Any) -> list[Caution]:
             f"{sizes[failed].sum() / sizes.sum():.1%} of the weight. {' '.join(causes)}",
         )
     ]
+
+
+def saddles(design: Design, doubtful: Any) -> list[Caution]:
+    """A warning about the markets (T,) whose prices fail a second-order condition, and are kept."""
+    if not doubtful.any():
+        return []
+    text = (
+        f"In {doubtful.sum():,} of {len(doubtful):,} markets the prices meet the first-order conditions but "
+        f"do not maximise some firm's profit: {listing(design.products.market_ids[doubtful], 10)}. Do not "
+        "rely on them. If a counterfactual with no change says so too, the estimates are at odds with "
+        "Bertrand pricing."
+    )
+    return [Caution("not-a-maximum", text)]
 
 
 def review(scenario: Scenario, outputs: Outputs) -> list[Caution]:

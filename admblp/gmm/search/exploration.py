@@ -91,7 +91,7 @@ class _Exploration:
     def change_signs(self) -> None:
         """Go on from the best end with one σ's sign changed, for as long as that looks like a gain."""
         factor, space = self.space.factor, self.space
-        untried = list(np.flatnonzero(~factor.symmetric))
+        untried = [] if factor.incidental else list(np.flatnonzero(~factor.symmetric))
         while untried:
             best, trials = self.best, []
             for k in untried:

@@ -22,6 +22,7 @@ class Factor:
     # (K,) the size of a column, relative to its scale, below which its sign matters as much as its square.
     # Zero if its sign does not matter at all.
     asymmetry: Floats
+    incidental: bool = False  # whether asymmetry is only the error of a rule that nobody asked for
 
     @cached_property
     def diagonal(self) -> Codes:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from admblp.gmm.objectives import Point, Surface
-from admblp.gmm.search.least_squares import Found, second_order
+from admblp.gmm.search.least_squares import Found, least_squares, second_order
 from admblp.gmm.search.space import Space
 from admblp.runtime.trees import Floats
 
@@ -42,20 +43,34 @@ def reachable(surface: Surface, point: Point, x: Floats) -> Point:
     return start
 
 
-def upright(surface: Surface, found: Found, space: Space) -> Found:
-    """The same end, with the start's sign in each column of Σ's factor whose sign does not matter."""
-    point, factor = found.point, space.factor
-    if not point.usable:
-        return found
-    x = point.x
-    for k in np.flatnonzero(factor.symmetric & factor.opposed(x, space.start)):
+def _mirror(surface: Surface, point: Point, space: Space, columns: NDArray[np.bool_]) -> Point | None:
+    """The point with the start's signs in these `columns` (K,) of Σ's factor, if that is another."""
+    x, factor = point.x, space.factor
+    for k in np.flatnonzero(columns & factor.opposed(x, space.start)):
         if space.holds(moved := factor.flipped(x, np.arange(len(factor.diagonal)) == k)):
             x = moved
-    if x is point.x or not (mirror := surface.at(x, point.moments.solution)).usable:
+    if x is point.x or not point.usable:
+        return None
+    return mirror if (mirror := surface.at(x, point.moments.solution)).usable else None
+
+
+def upright(surface: Surface, found: Found, space: Space) -> Found:
+    """The same end, with the start's sign in each column of Σ's factor whose sign does not matter."""
+    if (mirror := _mirror(surface, found.point, space, space.factor.symmetric)) is None:
         return found
     if found.curvature is not None:
-        found.curvature.mirror(np.where(x == point.x, 1.0, -1.0), mirror)
+        found.curvature.mirror(np.where(mirror.x == found.point.x, 1.0, -1.0), mirror)
     return found._replace(point=mirror)
+
+
+def nearly_upright(surface: Surface, found: Found, space: Space) -> Found:
+    """Where signs matter only by the error of integration, the optimum's image with the start's signs."""
+    if not (space.factor.incidental and found.converged):
+        return found
+    if (mirror := _mirror(surface, found.point, space, ~space.factor.symmetric)) is None:
+        return found
+    other = least_squares(surface, mirror, space)
+    return other if other.converged and other.point.value < found.point.value + found.point.unit**2 else found
 
 
 def distinct(surface: Surface, space: Space, ends: Iterable[Found]) -> tuple[Found, list[Optimum]]:
