@@ -50,6 +50,7 @@ _LAZY = {
     "Moment": "estimation.custom.moment",
     "Posterior": "results.posterior",
     "compare": "output.tables",
+    "from_pyblp": "conversion.problems",
     "load": "results.loading",
     "write_report": "output.report",
 }

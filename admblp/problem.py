@@ -46,6 +46,7 @@ class Problem:
         interactions: `{product term: formula over agent columns}`.
         correlated: Whether to estimate a full Cholesky factor.
         distributions: `{term: "lognormal"}`, for a positive taste with the location `mu[term]`.
+        omit: Labels of taste parameters to leave out, which is to hold them at zero in every method.
         nests: The column of nest ids.
         rho_by_nest: Whether each nest has its own ρ.
         absorb: Fixed effects, such as "product_ids + market_ids".
@@ -74,6 +75,7 @@ class Problem:
         interactions: Mapping[str, str] | None = None,
         correlated: bool = False,
         distributions: Mapping[str, str] | None = None,
+        omit: Sequence[str] = (),
         nests: str | None = None,
         rho_by_nest: bool = False,
         absorb: str | None = None,
@@ -94,6 +96,7 @@ class Problem:
             interactions=interactions or {},
             correlated=correlated,
             distributions=distributions or {},
+            omit=omit,
             nests=nests,
             rho_by_nest=rho_by_nest,
             absorb=absorb,

@@ -81,6 +81,7 @@ MODEL_FILE = {
         "interactions": {str: str},
         "distributions": {str: str},
         "endogenous": NAMES,
+        "omit": [str],
     },
     "instruments": {"blp": str, "local": str, "quadratic": str, "hausman": (bool, *NAMES)},
     "supply": dict.fromkeys(["costs", "form", "instruments", "absorb", "quantity"], str)

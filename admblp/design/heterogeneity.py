@@ -10,7 +10,7 @@ from admblp.design.formulas.expressions import Expression
 from admblp.design.formulas.formula import Formula, alike, parse_terms
 from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, suggestion
-from admblp.gmm.labels import squeeze
+from admblp.gmm.labels import find_label, squeeze
 from admblp.model.tastes import DISTRIBUTIONS, Tastes
 
 
@@ -49,6 +49,18 @@ def _label(key: str, labels: Collection[str], products: pd.DataFrame) -> str:
             if len(terms := parse_terms(key, False, "distributions", products)) == 1:
                 return ":".join(factor.label for factor in terms[0]) or "1"
     return squeeze(key)
+
+
+def _without(
+    omit: Collection[str], entries: dict[str, tuple[int, int]], dimensions: int
+) -> dict[str, tuple[int, int]]:
+    """The entries that are left, once those with these labels are held at zero."""
+    gone = {find_label(label, list(entries), "omit") for label in omit}
+    if own := sorted(label for label in gone if entries[label][0] == entries[label][1] < dimensions):
+        raise ModelError(f"omit cannot hold {own[0]}. Leave its term out of `random`, or fit with `fixed`.")
+    if gone and len(gone) == len(entries):
+        raise ModelError("omit leaves no taste parameter. Keep one, and hold it with `fixed`.")
+    return {label: entry for label, entry in entries.items() if label not in gone}
 
 
 def read_heterogeneity(
@@ -93,5 +105,6 @@ def read_heterogeneity(
     }
     for label, (term, trait) in (locations | loadings).items():
         entries[label] = (list(terms).index(term), dimensions + list(demographics).index(trait))
+    entries = _without(spec.omit, entries, dimensions)
     tastes = Tastes(tuple(distributions.values()), tuple(entries.values()))
     return Heterogeneity(Formula(terms), Formula(demographics, "agents"), dimensions, tastes, list(entries))

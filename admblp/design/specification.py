@@ -65,6 +65,7 @@ class Specification:
     interactions: Mapping[str, str] = field(default_factory=dict)
     correlated: bool = False
     distributions: Mapping[str, str] = field(default_factory=dict)
+    omit: Sequence[str] = ()
     nests: str | None = None
     rho_by_nest: bool = False
     absorb: str | None = None
@@ -87,6 +88,10 @@ class Specification:
                 )
                 raise ModelError(f"{name} must be {wanted}, not {type(value).__name__}.")
         require_flags(correlated=self.correlated, rho_by_nest=self.rho_by_nest)
+        if not isinstance(self.omit, list | tuple):
+            raise ModelError(
+                f"omit must be a list of labels, such as ['sigma[x,prices]'], not {self.omit!r}."
+            )
         for name, given in self.columns.items():
             if not isinstance(given, str | None) and not name.endswith("_ids"):
                 raise ModelError(

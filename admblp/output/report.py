@@ -64,6 +64,7 @@ def _model(design: Design) -> str:
         "Random coefficients": spec.random and spec.random + " (correlated)" * spec.correlated,
         **{f"Interactions of {term}": formula for term, formula in spec.interactions.items()},
         **{f"Distribution of {term}": name for term, name in spec.distributions.items()},
+        "Held at zero": ", ".join(spec.omit),
         "Nests": spec.nests,
         "Endogenous": ", ".join(design.instrumented_terms) or "nothing",
         "Demand instruments": ", ".join(design.demand.instruments),

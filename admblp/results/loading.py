@@ -41,7 +41,8 @@ def _specification(model: Mapping[str, Any]) -> Specification:
         name: None if model[name] is None else kind(**fields(model[name], names))
         for name, (kind, names) in MODEL_PARTS.items()
     }
-    return Specification(**(fields(model, MODEL) | parts))
+    # Settings that are newer than the file keep their defaults.
+    return Specification(**({name: model[name] for name in MODEL if name in model} | parts))
 
 
 def load(path: str | os.PathLike, *, compute: Compute | None = None) -> Any:

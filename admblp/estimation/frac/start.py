@@ -16,7 +16,7 @@ def guess(design: Design) -> Guess:
     With demographics FRAC needs a search of its own, and is no better a start (benchmarks/starts.py).
     """
     start, scale = plain_guess(design)
-    if not design.nonlinear_labels or design.heterogeneity.demographics.names:
+    if not design.nonlinear_labels or design.heterogeneity.demographics.names or design.spec.omit:
         return Guess(start, scale)
     expansion = Expansion(design)
     zeros = np.zeros(len(expansion.labels))
