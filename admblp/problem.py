@@ -45,8 +45,12 @@ class Problem:
         random: The terms with an unobserved taste. The k-th takes `nodes{k}`; write `1` for the constant.
         interactions: `{product term: formula over agent columns}`.
         correlated: Whether to estimate a full Cholesky factor.
-        distributions: `{term: "lognormal"}`, for a positive taste with the location `mu[term]`.
+        distributions: `{term: "lognormal"}` for a positive taste, or "logit" for one from 0 to 1. Both have
+            the location `mu[term]`.
         omit: Labels of taste parameters to leave out, which is to hold them at zero in every method.
+        pairwise: Terms of agents' and products' columns together, such as "distance + log(income - prices)".
+        pairs: Columns by market_ids, agent_ids and product_ids, such as `distance` and `availability`.
+        epsilon_scale: The scale of the logit shock.
         nests: The column of nest ids.
         rho_by_nest: Whether each nest has its own ρ.
         absorb: Fixed effects, such as "product_ids + market_ids".
@@ -76,6 +80,9 @@ class Problem:
         correlated: bool = False,
         distributions: Mapping[str, str] | None = None,
         omit: Sequence[str] = (),
+        pairwise: str | None = None,
+        pairs: Any = None,
+        epsilon_scale: float = 1.0,
         nests: str | None = None,
         rho_by_nest: bool = False,
         absorb: str | None = None,
@@ -97,6 +104,8 @@ class Problem:
             correlated=correlated,
             distributions=distributions or {},
             omit=omit,
+            pairwise=pairwise,
+            epsilon_scale=epsilon_scale,
             nests=nests,
             rho_by_nest=rho_by_nest,
             absorb=absorb,
@@ -111,7 +120,8 @@ class Problem:
         )
         if not isinstance(compute, Compute | None):
             raise ModelError(f"compute must be an admblp.Compute(...), not {type(compute).__name__}.")
-        self._design = Design(spec, products, agents, compute or Compute())
+        self._design = Design(spec, products, agents, compute or Compute(), pairs=pairs)
+        self._design.require_reach()
         review_model(self._design)
         warn(found := doubts(self._design))
         self._design.notes += found

@@ -143,10 +143,8 @@ class Baseline:
     def products(self, ownership: Ownership | None = None) -> Products:
         """Its products (N,), with this ownership of the design's rows."""
         design, rows = self.design, self.rows
-        shares, nests, owners = jax.tree.map(
-            lambda leaf: leaf[rows], (design.products.shares, design.nests, ownership)
-        )
-        return design.product_arrays(self.table, shares, nests, owners)
+        arrays = (design.products.shares, design.nests, ownership, design.cells)
+        return design.product_arrays(self.table, *jax.tree.map(lambda leaf: leaf[rows], arrays))
 
     def demand(
         self,
@@ -161,7 +159,7 @@ class Baseline:
         economy = Economy(pad(products, layout), agents, layout.plan, tastes, shared, firm_count(products))
         rho = design.rho_labels * (1 if design.spec.rho_by_nest else len(design.nest_ids))
         alpha = [f"beta[{name}]" for name in (design.priced.names if terms is None else terms)]
-        slots: Any = map(self.slots, (design.heterogeneity.labels, rho, alpha))
+        slots: Any = map(self.slots, (design.heterogeneity.parameters, rho, alpha))
         given: Any = np.array(list((known or {}).values()), dtype=float)
         return Demand(economy, Params(*slots), given)
 

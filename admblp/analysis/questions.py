@@ -123,6 +123,7 @@ class Questions:
         xi_change: Any = None,
         remove: Any = None,
         add: Any = None,
+        pairs: Any = None,
         prices: Any = None,
         fixed_prices: Any = None,
         absorbed: Any = None,
@@ -150,6 +151,7 @@ class Questions:
             add: A table of new products with the model's columns and a starting price. They may have `xi`
                 or else a whole `mean_utility`, and `marginal_cost` or else, with a supply side, `omega`.
                 They take the fixed effects that their ids name, and `absorbed` values how they differ.
+            pairs: A table as in `Problem`: the pair columns of added products, and new values for any others.
             prices: Prices to impose; missing where firms choose or `fixed_prices` holds them.
             fixed_prices: The products whose prices stay as they are, given as in `remove`. True holds all.
             absorbed: Mean tastes that fixed effects hide: `{term: coefficient}`, or the table from

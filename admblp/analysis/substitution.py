@@ -27,23 +27,22 @@ def _in_terms_of(base: Baseline, name: str, absorbed: Any) -> tuple[Demand, list
     name = str(column(table, name).name)
     spellings, (extra, known) = design.spellings(name), absorbed_terms(design, absorbed, base.unseen)
     linear, given = (formula.using(table, spellings) for formula in (design.demand.formula, extra))
-    if not (linear or given or design.heterogeneity.terms.using(table, spellings)):
+    varying = design.heterogeneity.every_term.using(table, spellings)
+    if not (linear or given or varying):
         raise ModelError(
             f"No term of the model uses '{name}', so shares do not respond to it. Name a column in `linear`, "
             "`random` or `interactions`, or give its coefficient in `absorbed`."
         )
-    if levels := [
-        term
-        for term in [*linear, *design.heterogeneity.terms.using(table, spellings)]
-        if _is_level(term, name)
-    ]:
+    if levels := [term for term in [*linear, *varying] if _is_level(term, name)]:
         raise ModelError(
             f"'{name}' enters as a category, in {levels[0]}, so it has no derivative. Change it in a "
             "counterfactual."
         )
     mean = Formula(design.demand.formula.only(linear).columns | extra.only(given).columns)
     variable: Any = numeric(table, name)
+    cells = {key: values[base.rows] for key, values in design.cells.items()}
     products = base.products()._replace(
+        pairs=design.heterogeneity.pairwise.arrays(table, spellings, cells),
         prices=variable,
         random=design.heterogeneity.terms.terms(table, spellings),
         priced=mean.terms(table, spellings),

@@ -97,7 +97,7 @@ def build_problem(job: Job) -> Problem:
     products, spec = _with_instruments(
         read_source(job, data["products"], "products"), spec, job["instruments"]
     )
-    agents = read_source(job, data["agents"], "agents") if "agents" in data else None
+    tables: Any = {name: read_source(job, data[name], name) for name in ("agents", "pairs") if name in data}
     model = dict(vars(spec))
     model["integration"] = spec.integration if job["integration"] else None
-    return Problem(products, agents=agents, compute=compute, **model)
+    return Problem(products, compute=compute, **tables, **model)

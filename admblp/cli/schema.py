@@ -55,6 +55,7 @@ COUNTERFACTUAL = {
     "characteristics": {str: BY_PRODUCT},
     "remove": (str, [ID]),
     "add": SOURCE,
+    "pairs": SOURCE,
     "fixed_prices": (bool, str, [ID]),
     "absorbed": NUMBERS,
     "observed_ownership": str,
@@ -68,6 +69,7 @@ MODEL_FILE = {
     "data": {
         "products": SOURCE,
         "agents": SOURCE,
+        "pairs": SOURCE,
         "encoding": str,
         "decimal": str,
         "labels": [str],
@@ -76,12 +78,13 @@ MODEL_FILE = {
         "zero_shares": str,
     },
     "model": {
-        **dict.fromkeys(["linear", "random", "nests", "absorb", "instruments"], str),
+        **dict.fromkeys(["linear", "random", "pairwise", "nests", "absorb", "instruments"], str),
         **dict.fromkeys(["correlated", "rho_by_nest"], bool),
         "interactions": {str: str},
         "distributions": {str: str},
         "endogenous": NAMES,
         "omit": [str],
+        "epsilon_scale": float,
     },
     "instruments": {"blp": str, "local": str, "quadratic": str, "hausman": (bool, *NAMES)},
     "supply": dict.fromkeys(["costs", "form", "instruments", "absorb", "quantity"], str)

@@ -8,6 +8,7 @@ import numpy as np
 
 from admblp.analysis.arguments import Rows
 from admblp.analysis.counterfactuals.assortment import extend
+from admblp.analysis.counterfactuals.pairs import changed_cells
 from admblp.cli.model_file import Job
 from admblp.cli.problems import build_problem, read_source, require, with_weights
 from admblp.cli.schema import BY_PRODUCT, COUNTERFACTUAL, ESTIMATORS
@@ -116,7 +117,10 @@ def _changes(job: Job, name: str, design: Design) -> dict[str, Any]:
         changes["firm_ids"] = merging(changes.pop("merge"))
     if "add" in changes:
         changes["add"] = read_source(job, changes["add"], "added products")
-    rows = Rows(design, extend(design, changes.get("add")).table)
+    if "pairs" in changes:
+        changes["pairs"] = read_source(job, changes["pairs"], "pairs")
+    rows = Rows(design, (products := extend(design, changes.get("add"))).table)
+    changed_cells(design, products, changes.get("pairs"))
     rows.new_firms(changes.get("firm_ids"), rows.firms(changes.get("observed_ownership")))
     for key, value in changes.items():
         if COUNTERFACTUAL[key] is BY_PRODUCT:

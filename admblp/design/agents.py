@@ -8,12 +8,12 @@ import pandas as pd
 from admblp.design.checks import id_codes, numeric
 from admblp.design.heterogeneity import Heterogeneity
 from admblp.design.nodes import Integration, draw_nodes
+from admblp.design.pairs.wide import fingerprints
 from admblp.design.products import (
     ProductTable,
     by_index,
     id_names,
     numbered,
-    refuse_availability,
     with_default_names,
 )
 from admblp.design.specification import Specification
@@ -42,15 +42,33 @@ def read_agents(source: Any, spec: Specification) -> pd.DataFrame | None:
         return None
     table = read_table(by_index(source), labels=id_names(spec), name="agents")
     columns = {key: given for key, given in spec.columns.items() if key.startswith(("weights", "nodes"))}
-    if (given := spec.columns.get("market_ids")) is not None:
-        present = [
-            bool(find_column(table.columns, name)) for name in ([given] if isinstance(given, str) else given)
-        ]
-        if all(present) or (any(present) and not find_column(table.columns, "market_ids")):
-            columns["market_ids"] = given
-    table = with_default_names(table, columns, "agents")[0]
-    refuse_availability(table, spec, "agents")
-    return table
+    return with_default_names(table, columns | _own_name(table, spec, "market_ids"), "agents")[0]
+
+
+def read_pairs(source: Any, spec: Specification) -> pd.DataFrame:
+    """A table of pairs, with its ids under their default names alone."""
+    table = read_table(by_index(source), labels=id_names(spec), name="pairs")
+    ids = _own_name(table, spec, "market_ids") | _own_name(table, spec, "product_ids")
+    named, sources = with_default_names(table, ids, "pairs")
+    parts = [name for given in ids.values() if not isinstance(given, str) for name in given]
+    spare = [find_column(table.columns, name) for name in parts]
+    spare += [
+        source if default.endswith("_ids") else default
+        for default, source in sources.items()
+        if source != default
+    ]
+    return named.drop(columns=spare)
+
+
+def _own_name(table: pd.DataFrame, spec: Specification, default: str) -> dict[str, Any]:
+    """The products' name for a column of ids, if this table goes by it too."""
+    if (given := spec.columns.get(default)) is None:
+        return {}
+    present = [
+        bool(find_column(table.columns, name)) for name in ([given] if isinstance(given, str) else given)
+    ]
+    follows = all(present) or (any(present) and not find_column(table.columns, default))
+    return {default: given} if follows else {}
 
 
 def most_rows(table: pd.DataFrame | None) -> int:
@@ -82,7 +100,7 @@ def populate(
 ) -> Population:
     """The agents of each of the products' markets. Nodes are drawn if the table has none."""
     count = len(products.market_ids)
-    if table is None or not model.labels:
+    if table is None or not model.varies:
         alone = Population(None, np.ones(1), np.ones((1, len(model.demographics.names))), None, False, [])
         return _with_nodes(alone, model.dimensions, integration, count)
 
@@ -121,7 +139,7 @@ def populate(
     demographics = model.demographics.values(table)
     if not (given := numbered(table, "nodes")):
         # Sorting pairs agents with draws in a way that the order of rows does not change.
-        order = np.lexsort((weights, *demographics.T, groups))
+        order = np.lexsort((fingerprints(table, model.pairwise.given), weights, *demographics.T, groups))
         people = Population(markets, weights[order], demographics[order], rows[order], False, notes)
         return _with_nodes(people, model.dimensions, integration, count)
     wanted = [f"nodes{k}" for k in range(model.dimensions)]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from admblp.design.agents import Population, most_rows, populate, read_agents
+from admblp.design.agents import Population, most_rows, populate, read_agents, read_pairs
 from admblp.design.checks import column, id_codes, numeric
 from admblp.design.equations import Equation, PaddedEquation, read_equation
 from admblp.design.formulas.formula import Formula
@@ -20,9 +20,13 @@ from admblp.design.heterogeneity import read_heterogeneity
 from admblp.design.layout import Layout, arrange
 from admblp.design.nodes import Integration
 from admblp.design.ownership import Ownership, column_rows, matrix_columns, read_ownership
+from admblp.design.pairs import wide
+from admblp.design.pairs.long import widen
+from admblp.design.pairs.review import Sizes, check_reach, check_values, sizes
 from admblp.design.products import JOINER, ProductTable, numbered, read_products
 from admblp.design.rules import UNCHOSEN, first_rule
 from admblp.design.specification import Specification
+from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing, suggestion
 from admblp.files.names import id_key, id_keys
 from admblp.gmm.labels import squeeze
@@ -42,12 +46,14 @@ class Design:
         agents: Any = None,
         compute: Compute = Compute(),
         population: Population | None = None,
+        pairs: Any = None,
     ) -> None:
         """With a saved `population`, both tables were read before: `products` is a `ProductTable`."""
         self.spec, self.compute = spec, compute
         self.products: ProductTable = read_products(products, spec) if population is None else products
         self.table, self.markets = self.products.table, self.products.markets
         self.agent_table = read_agents(agents, spec) if population is None else agents
+        notes = [] if pairs is None else self._take_pairs(pairs)
         self.heterogeneity = read_heterogeneity(spec, self.table, self.agent_table)
         if spec.integration is UNCHOSEN:
             self.spec = replace(spec, integration=self._first_rule())
@@ -62,14 +68,52 @@ class Design:
         self.price_columns = self.spellings("prices")
         self.priced = self.demand.formula.only(self.demand.formula.using(self.table, self.price_columns))
         self.has_prices = bool(
-            self.priced.names or self.heterogeneity.terms.using(self.table, self.price_columns)
+            self.priced.names or self.heterogeneity.every_term.using(self.table, self.price_columns)
         )
         if population is None:
             self._name_quantity()
         self.supply = self._supply()
         ownership = read_ownership(self.table, self.markets, self.ownership) if spec.supply else None
         self._products = self.product_arrays(self.table, self.products.shares, self.nests, ownership)
-        self.notes = self.products.notes + self.population.notes
+        self.notes = self.products.notes + self.population.notes + notes
+        if population is None:
+            people = (self.agent_table, self.population)
+            check_values(
+                self.heterogeneity.pairwise, self._products, self.cells, self.table, self.markets, *people
+            )
+
+    def _take_pairs(self, pairs: Any) -> list[Caution]:
+        """Put the columns of a table of pairs among the agents'."""
+        if self.agent_table is None:
+            raise ModelError("pairs need people. Pass a table of them as `agents`, with agent_ids.")
+        table, ids = read_pairs(pairs, self.spec), self.products.market_ids
+        self.agent_table, notes = widen(table, self.table, self.markets, ids, self.agent_table)
+        return notes
+
+    @cached_property
+    def cells(self) -> wide.Cells:
+        """The pair columns (N, D) that the model reads."""
+        return self.cells_of(self.agent_table, self.population, slice(None), self.markets)
+
+    def cells_of(self, agents: Any, people: Population, rows: Any, markets: Codes) -> wide.Cells:
+        """The same (n, D) for any agents, and these `rows` of the products in their `markets` (n,)."""
+        if not (names := self.heterogeneity.pairwise.given):
+            return {}
+        assert people.rows is not None
+        seated = wide.seats(people.rows, people.markets, int(markets.max()) + 1)[0]
+        places = wide.places_of(self.table, self.markets)[rows]
+        return {name: wide.read_cells(agents, name, seated, markets, places) for name in names}
+
+    @cached_property
+    def pair_sizes(self) -> Sizes:
+        return sizes(self._products, self.markets, self.population)
+
+    def require_reach(self, sales: bool = True, prices: bool = True) -> None:
+        """Raise an error for products that no agent can choose at known `prices`, and impossible `sales`."""
+        products = self._products
+        if products.pairs and not prices:
+            products = products._replace(pairs=replace(products.pairs, formulas=()))
+        check_reach(products, self.table, self.markets, self.population, sales)
 
     def _first_rule(self) -> Integration:
         dimensions, table = self.heterogeneity.dimensions, self.agent_table
@@ -89,8 +133,10 @@ class Design:
         other = copy.copy(self)
         other.spec = replace(self.spec, integration=rule)
         other.population = populate(self.agent_table, self.products, self.heterogeneity, rule)
-        for name in ("_assembled", "equations"):
+        for name in ("_assembled", "equations", "cells"):
             vars(other).pop(name, None)
+        pairs = self.heterogeneity.pairwise.arrays(self.table, self.price_columns, other.cells)
+        other._products = self._products._replace(pairs=pairs)
         return other
 
     @cached_property
@@ -120,7 +166,7 @@ class Design:
     @property
     def instrumented_terms(self) -> list[str]:
         """The terms of utility, linear or random, that use an endogenous column."""
-        random = self.heterogeneity.terms.using(self.table, self.endogenous_columns())
+        random = self.heterogeneity.every_term.using(self.table, self.endogenous_columns())
         return list(dict.fromkeys(self.demand.endogenous + random))
 
     def instrumented(self, fixed: Collection[str]) -> list[str]:
@@ -177,7 +223,7 @@ class Design:
 
     @property
     def nonlinear_labels(self) -> list[str]:
-        return self.heterogeneity.labels + self.rho_labels
+        return self.heterogeneity.parameters + self.rho_labels
 
     @property
     def linear_labels(self) -> list[str]:
@@ -196,7 +242,7 @@ class Design:
     def params(self, values: Mapping[str, Any]) -> Params:
         """The model's parameters from values by label, which may be traced."""
         rho = self.rho_labels * (1 if self.spec.rho_by_nest else len(self.nest_ids))
-        groups = (self.heterogeneity.labels, rho, [f"beta[{name}]" for name in self.priced.names])
+        groups = (self.heterogeneity.parameters, rho, [f"beta[{name}]" for name in self.priced.names])
         return Params(*(jnp.array([values[label] for label in labels], dtype=float) for labels in groups))
 
     def market_code(self, market: Any) -> int:
@@ -208,15 +254,20 @@ class Design:
         return keys.index(key)
 
     def product_arrays(
-        self, table: pd.DataFrame, shares: Any, nests: Any, ownership: Ownership | None
+        self, table: pd.DataFrame, shares: Any, nests: Any, ownership: Ownership | None, cells: Any = None
     ) -> Products:
-        """The model's view of any table of products with this design's columns, before padding."""
+        """The model's view of any table of products with this design's columns, before padding.
+
+        With other rows or agents than the design's, it takes their `cells`.
+        """
         prices: Any = numeric(table, "prices") if self.has_prices else np.ones(len(table))
         random, priced = (
             terms.terms(table, self.price_columns) for terms in (self.heterogeneity.terms, self.priced)
         )
         owners: Any = ownership or ()
-        return Products(shares, prices, random, priced, nests, *owners)
+        cells = self.cells if cells is None else cells
+        pairs = self.heterogeneity.pairwise.arrays(table, self.price_columns, cells)
+        return Products(shares, prices, random, priced, nests, *owners)._replace(pairs=pairs)
 
     def assemble(self, products: Products, markets: Codes, people: Population) -> tuple[Layout, Economy]:
         """Pad products (N,) in these `markets` (N,), and their agents, and put them on the devices."""

@@ -1,4 +1,4 @@
-"""From `random`, `interactions` and `distributions` to labelled taste parameters."""
+"""From `random`, `interactions`, `distributions` and `pairwise` to labelled taste parameters."""
 
 import contextlib
 from collections.abc import Collection
@@ -8,6 +8,7 @@ import pandas as pd
 
 from admblp.design.formulas.expressions import Expression
 from admblp.design.formulas.formula import Formula, alike, parse_terms
+from admblp.design.pairs.terms import Pairwise, read_pairwise
 from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, suggestion
 from admblp.gmm.labels import find_label, squeeze
@@ -18,10 +19,26 @@ class Heterogeneity(NamedTuple):
     """How tastes vary. Agents' traits are their nodes, then their demographics."""
 
     terms: Formula  # K product terms; the first `dimensions` have a node each
-    demographics: Formula
+    demographics: Formula  # ending with what pairwise terms need of agents
     dimensions: int
     tastes: Tastes
     labels: list[str]  # (E,)
+    pairwise: Pairwise
+
+    @property
+    def parameters(self) -> list[str]:
+        """The labels of `Params.tastes`."""
+        return self.labels + self.pairwise.labels
+
+    @property
+    def varies(self) -> bool:
+        """Whether agents differ at all."""
+        return bool(self.parameters or self.pairwise)
+
+    @property
+    def every_term(self) -> Formula:
+        """The terms and the pairwise ones, to ask which columns of the products they use."""
+        return Formula(self.terms.columns | self.pairwise.of_products.columns)
 
     @property
     def deviations(self) -> list[str]:
@@ -106,5 +123,8 @@ def read_heterogeneity(
     for label, (term, trait) in (locations | loadings).items():
         entries[label] = (list(terms).index(term), dimensions + list(demographics).index(trait))
     entries = _without(spec.omit, entries, dimensions)
-    tastes = Tastes(tuple(distributions.values()), tuple(entries.values()))
-    return Heterogeneity(Formula(terms), Formula(demographics, "agents"), dimensions, tastes, list(entries))
+    tastes = Tastes(tuple(distributions.values()), tuple(entries.values()), float(spec.epsilon_scale))
+    first, choice_sets = dimensions + len(demographics), not spec.names("availability0")
+    pairwise = read_pairwise(spec.pairwise, products, agents, first, choice_sets)
+    known = Formula(demographics | pairwise.traits, "agents")
+    return Heterogeneity(Formula(terms), known, dimensions, tastes, list(entries), pairwise)

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from admblp.design.checks import column, cross, id_codes, numeric, places
 from admblp.design.formulas.formula import parse_terms
+from admblp.design.layout import ranks
 from admblp.design.ownership import among, matrix_columns
+from admblp.design.pairs.wide import PLACE
 from admblp.design.specification import DEFAULT_COLUMNS, Specification
 from admblp.display.cautions import Caution, warn, warn_unused
 from admblp.errors import DataError, ModelError, listing
@@ -108,7 +110,7 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
     )
     _require(table, "market_ids", "Name the column or columns that define markets, as in")
     markets, market_ids = id_codes(table, "market_ids")
-    refuse_availability(table, spec, "products")
+    _refuse_availability(table, spec)
     if spec.market_size is not None or ("shares" not in table and "market_size" in table):
         implied = _from_quantities(table, spec.market_size, markets)
         if "shares" in table and not np.allclose(
@@ -137,7 +139,7 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
         if (names := matrix_columns(table)) and not spec.names(names[0]):
             rows = table[names].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
             table[names] = among(rows, markets, kept)
-        table, shares = table[kept], shares[kept]
+        table, shares = table.assign(**{PLACE: ranks(markets)})[kept], shares[kept]
         markets, market_ids = id_codes(table, "market_ids")
     _check_shares(table, sources["shares"], shares, markets, market_ids)
     notes += _outside_notes(shares, markets) + _nest_notes(table, spec)
@@ -152,15 +154,15 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
     return ProductTable(table, sources, markets, market_ids, shares, kept, notes)
 
 
-def refuse_availability(table: pd.DataFrame, spec: Specification, name: str) -> None:
-    """PyBLP's `availability0`, ... change the model, unless every product is available to everyone."""
+def _refuse_availability(table: pd.DataFrame, spec: Specification) -> None:
+    """PyBLP's `availability0`, ... belong to the agents."""
     first = find_column(table.columns, "availability0")
     if first and not spec.names(first):
         values = table[numbered(table, "availability")]
         if (values.notna() & ~values.isin([1])).any(axis=None):
             raise ModelError(
-                f"The {name} have PyBLP's columns {listing(values.columns, 3)}, but admblp cannot let "
-                "availability differ among consumers. To make every product available to all, drop them."
+                f"The products have PyBLP's columns {listing(values.columns, 3)}, which say what each "
+                "consumer can choose. Put them in `agents`, or drop them."
             )
 
 

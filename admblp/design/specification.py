@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 from admblp.design.nodes import Integration
@@ -77,6 +78,8 @@ class Specification:
     columns: Mapping[str, Any] = field(default_factory=dict)
     market_size: str | float | None = None
     zero_shares: str = "error"
+    pairwise: str | None = None
+    epsilon_scale: float = 1.0
 
     def __post_init__(self) -> None:
         kinds: dict[str, Any] = {"interactions": Mapping, "distributions": Mapping, "columns": Mapping}
@@ -103,6 +106,9 @@ class Specification:
         for distribution in self.distributions.values():
             require_choice("distribution", distribution, DISTRIBUTIONS)
         require_choice("zero_shares", self.zero_shares, ["error", "drop"])
+        scale = self.epsilon_scale
+        if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 < scale < float("inf"):
+            raise ModelError(f"epsilon_scale must be a number above 0, not {scale!r}.")
         if self.rho_by_nest and self.nests is None:
             raise ModelError("rho_by_nest needs nests. Name their column in `nests`.")
 

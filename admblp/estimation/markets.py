@@ -103,7 +103,7 @@ def linearise(
         params, directions = (own._replace(alpha=own.alpha[:0]) for own in (params, directions))
     inputs = _together([part.inputs for part in surveys])
     function = Partial(_Pass.quickly, _Pass(tuple(part.lean for part in surveys), supply, inversion))
-    passes = ALWAYS if economy.tastes.entries else (1 + directions.tastes.shape[1]) * (1 + 4 * supply)
+    passes = ALWAYS if len(params.tastes) else (1 + directions.tastes.shape[1]) * (1 + 4 * supply)
 
     def attempt(delta: Array, trusted: Array, only: Any) -> tuple[Blocks, Array]:
         extra = inputs._replace(markets=(inputs.markets, trusted))

@@ -22,7 +22,7 @@ from admblp.results.posterior import Posterior
 
 def _natural_bounds(design: Design) -> dict[str, tuple[float, float]]:
     bounds = dict.fromkeys(design.heterogeneity.deviations, (0.0, np.inf))
-    common = not design.heterogeneity.terms.using(design.table, design.price_columns)
+    common = not design.heterogeneity.every_term.using(design.table, design.price_columns)
     if design.supply and common and list(design.priced.names) == ["prices"]:
         # Markups have a pole at zero, and beyond it they are negative.
         bounds["beta[prices]"] = (-np.inf, 0.0)

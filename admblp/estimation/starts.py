@@ -6,6 +6,7 @@ import numpy as np
 
 from admblp.design.checks import cross
 from admblp.design.design import Design
+from admblp.design.pairs.wide import fingerprints
 from admblp.gmm.objectives import Point, Surface
 from admblp.gmm.search.factor import Factor
 from admblp.gmm.search.space import Space
@@ -65,7 +66,32 @@ def logit_delta(design: Design, rho: float = 0.0) -> Floats:
         if people.markets is None
         else np.bincount(people.markets, people.weights)[design.markets]
     )
-    return dependent_variable(shares / totals, design.markets, design.nests, rho)
+    return design.spec.epsilon_scale * dependent_variable(shares / totals, design.markets, design.nests, rho)
+
+
+def pairwise_level(design: Design, space: Space) -> Floats:
+    """(N,) what the pairwise terms add to a product's utility on average, at the start."""
+    psi = [space.start[list(space.labels).index(label)] for label in design.heterogeneity.pairwise.labels]
+    return design.pair_sizes.means @ psi if any(psi) else np.zeros(len(design.table))
+
+
+def _pairwise_guess(design: Design, delta: Floats) -> Guess:
+    """Zeros, unless price enters nowhere else: demand must start sloping down, or there are no markups."""
+    model, unit = design.heterogeneity, design.spec.epsilon_scale
+    if not (labels := model.pairwise.labels):
+        return Guess({}, {})
+    means, spreads, slopes = design.pair_sizes
+    scales = unit / np.where(
+        spreads > 1e-10 * _sizes(means), np.maximum(spreads, _sizes(means)), _sizes(means)
+    )
+    start, scale = dict.fromkeys(labels, 0.0), dict(zip(labels, scales, strict=True))
+    if slopes.any() and not (design.priced.names or model.terms.using(design.table, design.price_columns)):
+        k, prices = np.flatnonzero(slopes)[0], design.table["prices"].to_numpy(dtype=float)
+        least = unit * _least_sensitivity(design, prices) if design.supply else 0.0
+        found = design.demand.two_stage(delta, prices[:, None])[-1]
+        start[labels[k]] = -max(abs(found), unit / _sizes(prices[:, None])[0], least) / slopes[k]
+        scale[labels[k]] = abs(start[labels[k]]) / 2
+    return Guess(start, scale)
 
 
 def plain_guess(design: Design) -> Guess:
@@ -74,7 +100,8 @@ def plain_guess(design: Design) -> Guess:
     x = model.terms.values(design.table)
     # A term far from zero, such as a year, moves utility against the outside good by its level.
     sizes, spreads = np.maximum(_sizes(x), np.abs(x.mean(axis=0)) / 10), _spreads(traits)
-    start, scale = {}, {}
+    sizes, delta = sizes / design.spec.epsilon_scale, logit_delta(design, 0.3 * bool(design.rho_labels))
+    start, scale = _pairwise_guess(design, delta)
     for label, (term, trait) in zip(model.labels, model.tastes.entries, strict=True):
         located = DISTRIBUTIONS[model.tastes.distributions[term]].inverse is not None
         scale[label] = 1 / (1.0 if located else sizes[term]) / (spreads[trait] or 1.0)
@@ -82,7 +109,6 @@ def plain_guess(design: Design) -> Guess:
     for label in design.rho_labels:
         start[label], scale[label] = 0.3, 0.3
 
-    delta = logit_delta(design, 0.3 * bool(design.rho_labels))
     # The mean effects of terms that are not linear too have to come from their tastes.
     alone = [k for k, name in enumerate(model.terms.names) if name not in design.demand.formula.names]
     priced = model.terms.using(design.table, design.price_columns)
@@ -96,6 +122,7 @@ def plain_guess(design: Design) -> Guess:
             # Demand must start sloping down, or there are no markups.
             rising = np.cov(x[:, term], design.table["prices"].astype(float))[0, 1] > 0
             least = _least_sensitivity(design, x[:, term]) if design.supply else 0.0
+            least *= design.spec.epsilon_scale
             mean = (-1 if rising else 1) * max(abs(mean), 1 / sizes[term], least)
         start |= _centred(design, term, mean)
     for label, (term, _) in zip(model.labels, model.tastes.entries, strict=True):
@@ -140,6 +167,9 @@ def factor_of(design: Design, mirrored: bool) -> Factor:
     # A flip leaves the mean of an arbitrary function unchanged only if it leaves the agents unchanged.
     frequencies = np.cos(np.arange(people.traits.shape[1])) / _sizes(people.traits)
     phase, asymmetry = 1 + people.traits @ frequencies, np.zeros(model.dimensions)
+    if model.pairwise.given and design.agent_table is not None:
+        marks = fingerprints(design.agent_table, model.pairwise.given)[people.rows]
+        phase = phase + marks / _sizes(marks[:, None])
     for k, nodes in enumerate(people.traits.T[: model.dimensions]):
         changes = means(np.sin(phase) - np.sin(phase - 2 * frequencies[k] * nodes))
         if (size := np.sqrt(np.mean(changes**2 + means(nodes) ** 2))) > 1e-10 or not mirrored:
@@ -159,6 +189,8 @@ def with_positive_costs(design: Design, space: Space, surface: Surface, point: P
                 model.tastes.distributions[term] == "normal",
                 model.labels[k].startswith("mu["),
             )
+    pairwise = model.pairwise.of_products.using(design.table, design.price_columns)
+    scaled |= np.isin(space.labels, [f"psi[{name}]" for name in pairwise])
     for _ in range(5):
         margin = np.max(design.layout.rows.unpad(point.moments.details.solved.markups) / prices)
         if not margin > 0.9:

@@ -18,7 +18,7 @@ from admblp.estimation.further import attach
 from admblp.estimation.noise.sources import noise_of
 from admblp.estimation.protocol import Further
 from admblp.estimation.screening import sample_of_markets, very_large
-from admblp.estimation.starts import RHO_BOUNDS, factor_of, logit_delta, with_positive_costs
+from admblp.estimation.starts import RHO_BOUNDS, factor_of, logit_delta, pairwise_level, with_positive_costs
 from admblp.estimation.system import Structure, System
 from admblp.gmm.estimator import Task
 from admblp.gmm.labels import numbers_by_label
@@ -121,6 +121,8 @@ def _require_enough(design: Design, free: list[str], hidden: list[str], size: in
 def _require_memory(design: Design, directions: int, moments: int, method: str) -> None:
     per_direction = 2 + moments * (method == "cue")
     columns = 10 + len(design.labels) + 3 * moments + directions * per_direction
+    # Pair columns are held as read, padded and on the devices.
+    columns += 3 * len(design.heterogeneity.pairwise.given) * design.crowding[1]
     traits = 0 if design.population.markets is None else 1 + design.population.traits.shape[1]
     plan = design.layout.plan
     needed = fit_bytes(plan, directions, columns, traits, design.supply is not None, design.nests is not None)
@@ -224,7 +226,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     )
     structure = Structure(
         labels=tuple(space.labels),
-        tastes=len(design.heterogeneity.labels),
+        tastes=len(design.heterogeneity.parameters),
         rho=tuple(map(searched.index, rho)),
         priced=tuple(map(linear.index, priced)),
         searched=tuple((searched.index(label), k) for k, label in enumerate(linear) if label in searched),
@@ -244,7 +246,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     task = Task(
         system,
         space,
-        design.layout.rows.pad(logit_delta(design, first_rho)),
+        design.layout.rows.pad(logit_delta(design, first_rho) - pairwise_level(design, space)),
         _baseline(design, len(moment_labels)),
         moment_labels,
         hidden,
@@ -254,7 +256,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         vcov.weighting,
         design.compute.spare_threads(design.layout.plan.devices),
         # Without tastes δ is linear in ρ.
-        convex=not (design.heterogeneity.labels or design.supply or has_rows or (further and rho)),
+        convex=not (design.heterogeneity.varies or design.supply or has_rows or (further and rho)),
     )
     if guessed and not has_rows and (space.free & natural).any():
         task = replace(task, stage=np.array([not label.startswith("supply[") for label in moment_labels]))

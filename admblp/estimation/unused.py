@@ -10,8 +10,8 @@ def review_model(design: Design) -> None:
     """Warn of the arguments of `Problem` that its model does not use."""
     spec, table, model = design.spec, design.table, design.heterogeneity
     rule, agents = spec.integration, design.agent_table
-    if agents is not None and not model.labels:
-        warn_unused("agents", "the model has neither `random` nor `interactions`")
+    if agents is not None and not model.varies:
+        warn_unused("agents", "the model has neither `random` nor `interactions`, and nothing pairwise")
     if agents is None and any(name.startswith(("weights", "nodes")) for name in spec.columns):
         warn_unused("Naming weights or nodes in `columns`", "there are no `agents`")
     if spec.correlated and not model.dimensions:
@@ -21,7 +21,7 @@ def review_model(design: Design) -> None:
         warn_unused("integration", cause)
     elif rule.quadrature and rule != Integration(rule.kind, rule.size):
         warn_unused("Integration's seed or shared", f"the rule '{rule.kind}' draws nothing")
-    terms = Formula(design.demand.formula.columns | model.terms.columns)
+    terms = Formula(design.demand.formula.columns | model.every_term.columns)
     for name in design.listed_endogenous():
         if not terms.using(table, design.spellings(name)):
             warn_unused(f"'{name}' in endogenous", "no term of demand uses that column")

@@ -13,6 +13,8 @@ from admblp.runtime.arrays.namespace import xp
 
 TINY = 1e-300
 ABSENT = -1e30  # the utility of a product that is not there; finite, so that derivatives stay finite
+# Added to the utility of a product that one agent cannot choose. It stays below ABSENT when scaled by 1 − ρ.
+UNAVAILABLE = -1e40
 
 
 class Nests(NamedTuple):
@@ -49,7 +51,8 @@ def choose(utility: Array, mask: Array, nests: Nests | None = None) -> Choice:
     if nests is None:
         return _logit(xp.where(mask[:, None], utility, ABSENT))
     members = nests.members * mask[None]
-    scaled = utility / nests.scale[:, None]
+    # The floor gives a nest that an agent has no access to finite odds within it.
+    scaled = xp.maximum(utility / nests.scale[:, None], ABSENT)
     shift = xp.stop_gradient(xp.max(xp.where(members[:, :, None] > 0, scaled[None], ABSENT), axis=1))
     powers = xp.exp(xp.where(mask[:, None], scaled - members.T @ shift, ABSENT))
     filled = members.any(axis=1)[:, None]
@@ -124,7 +127,8 @@ def second_choice_odds(choice: Choice) -> tuple[Array, Array | None]:
         return choice.inside / xp.maximum(1 - choice.inside, 1e-16), None
     members, scale = choice.nests.members, choice.nests.scale[:, None]
     upper = members.T @ (members @ choice.inside)
-    alone = (members.sum(axis=1) @ members == 1)[:, None]
+    offered = choice.within > 0
+    alone = offered & (members.T @ (members @ offered.astype(float)) == 1)
     rest = xp.where(alone, 1.0, xp.maximum(1 - choice.within, 1e-16))
     lost = upper * xp.where(alone, 1.0, 1 - rest**scale)
     remaining = xp.maximum(1 - lost, 1e-16)

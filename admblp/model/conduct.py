@@ -78,7 +78,7 @@ def first_order(
 
 def markups(market: Market) -> Array:
     """(J,) price less marginal cost, at which the observed prices are an equilibrium."""
-    if market.nests is None:
+    if market.nests is None and market.plain:
         # The same conditions, arranged so that estimation differentiates them faster.
         return logit_markups(market, *_ownership(market))
     _, own, recaptured = first_order(market)

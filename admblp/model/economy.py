@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from admblp.model.choice import Nests
-from admblp.model.inversion import Inversion, invert_safely
+from admblp.model.inversion import Inversion
 from admblp.model.market import Agents, Market, Params, Products, Terms
 from admblp.model.tastes import Tastes
 from admblp.runtime import kernels
@@ -55,8 +55,9 @@ class _InMarket:
                 None
             ]
             nests = Nests(members.astype(float), params.rho)
-        tastes, firms = self.tastes(params.tastes, agents.traits), min(self.firm_count, len(delta))
-        market = Market(products, agents, tastes, params.alpha, nests, delta, firms)
+        (loadings, psi), firms = self.tastes.split(params.tastes), min(self.firm_count, len(delta))
+        tastes = self.tastes(loadings, agents.traits)
+        market = Market(products, agents, tastes, params.alpha, nests, delta, firms, psi, self.tastes.scale)
         return self.function(market, Blocks(rows, traits, markets))
 
 
@@ -130,8 +131,5 @@ class Economy:
 
 
 def _rescue(options: Inversion, market: Market, _: Blocks) -> Blocks:
-    shares, x = market.products.shares, market.products.random.values
-    found = invert_safely(
-        shares, x, market.tastes, market.agents.weights, market.delta, market.nests, options
-    )
+    found = market.invert_safely(options)
     return Blocks(rows=found.value, markets=found.converged)

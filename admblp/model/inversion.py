@@ -13,6 +13,7 @@ from admblp.errors import ModelError, require_choice
 from admblp.gmm.fixed_points import ROUNDING, FixedPoint, anderson, implicit
 from admblp.gmm.tangents import with_tangent
 from admblp.model.choice import TINY, Choice, Nests, choose, response, share_operator
+from admblp.model.pairs import Offsets
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import SOLUTION
 
@@ -52,13 +53,17 @@ class _Target(NamedTuple):
     tastes: Array  # (K, I)
     weights: Array  # (I,)
     nests: Nests | None
+    offsets: Offsets | None = None
 
     @property
     def mask(self) -> Array:
         return self.shares > 0
 
     def choice(self, delta: Array) -> Choice:
-        return choose(delta[:, None] + self.x @ self.tastes, self.mask, self.nests)
+        utility = delta[:, None] + self.x @ self.tastes
+        if self.offsets is not None:
+            utility = utility + self.offsets.total(self.nests)
+        return choose(utility, self.mask, self.nests)
 
     def gap(self, shares: Array) -> Array:
         """(J,) log S − log s."""
@@ -187,6 +192,8 @@ def _block_rule(delta: Array, target: _Target) -> tuple[Callable[[_Target], Arra
         average = xp.sum((moved.x.T @ choice.inside) * weighted, axis=0)
         sums = choice.inside @ xp.vstack([moved.weights - average, weighted]).T
         shares = sums[:, 0] + xp.sum(moved.x * sums[:, 1:], axis=1)
+        if target.offsets is not None and moved.offsets is not None:
+            shares = shares + target.offsets.share_change(choice, target.weights, moved.offsets.psi)
         return (moved.shares - shares) / xp.where(target.mask, target.shares, xp.inf)
 
     return gap, partial(_solve, choice, target.weights)
@@ -205,13 +212,14 @@ def invert(
     start: Array | None = None,
     nests: Nests | None = None,
     options: Inversion = Inversion(),
+    offsets: Offsets | None = None,
 ) -> FixedPoint:
     """δ (J,) at which the model's shares equal `shares` (J,), given agents' `weights` (I,).
 
     Utility is δ + `x` (J, K) · `tastes` (K, I). Products with a share of zero are padding. Derivatives are
     implicit: `start` (J,), which defaults to the logit solution, affects only the time taken.
     """
-    target = _Target(shares, x, tastes, weights, nests)
+    target = _Target(shares, x, tastes, weights, nests, offsets)
     frozen = xp.stop_gradient(target)
     start = logit_delta(frozen.shares, frozen.nests) if start is None else xp.stop_gradient(start)
     found = _find(frozen, xp.where(target.mask, start, 0.0), options)
@@ -229,13 +237,14 @@ def invert_quickly(
     start: Array,
     nests: Nests | None,
     options: Inversion,
+    offsets: Offsets | None,
     trusted: Array,
 ) -> FixedPoint:
     """As `invert`, without the safeguard, which is rarely needed and slow to compile.
 
     Where it fails, `invert_safely` gives a start that is `trusted` () and only needs its derivatives.
     """
-    target = _Target(shares, x, tastes, weights, nests)
+    target = _Target(shares, x, tastes, weights, nests, offsets)
     start = xp.where(target.mask, xp.stop_gradient(start), 0.0)
     found = _accelerated(xp.stop_gradient(target), start, options, trusted)
     return found._replace(value=with_tangent(found.value, target, _block_rule))
@@ -249,9 +258,10 @@ def invert_safely(
     start: Array,
     nests: Nests | None,
     options: Inversion,
+    offsets: Offsets | None,
 ) -> FixedPoint:
     """As `invert`, without derivatives."""
-    target = _Target(shares, x, tastes, weights, nests)
+    target = _Target(shares, x, tastes, weights, nests, offsets)
     return _find(target, xp.where(target.mask, start, 0.0), options)
 
 

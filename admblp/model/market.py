@@ -1,19 +1,21 @@
 """Demand in one market, at any prices, and in all the markets of an economy.
 
-J products, I agents, K terms with heterogeneous tastes, A linear terms that use price, G nests, F firms.
+J products, I agents, K terms with heterogeneous tastes, A linear terms that use price, G nests, F firms,
+P pairwise terms.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
 from admblp.gmm.fixed_points import FixedPoint
 from admblp.model.choice import Choice, Nests, choose
-from admblp.model.inversion import Inversion, invert, invert_quickly, logit_delta
+from admblp.model.inversion import Inversion, invert, invert_quickly, invert_safely, logit_delta
+from admblp.model.pairs import Offsets, Pairs
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.trees import static
 
@@ -58,12 +60,14 @@ class Products(NamedTuple):
     nests: Array | None = None  # (J,) codes below G
     firms: Array | None = None  # (J,) codes within the market
     stakes: Array | None = None  # (J, F) the weight of each firm's profit in setting the product's price
+    pairs: Pairs | None = None
 
     @property
     def linear(self) -> bool:
         """Whether utility is known to be linear in price."""
-        formulas = self.random.formulas + self.priced.formulas
-        return all(getattr(formula, "linear", False) for _, formula in formulas)
+        formulas = [formula for _, formula in self.random.formulas + self.priced.formulas]
+        formulas += self.pairs.formulas if self.pairs else ()
+        return all(getattr(formula, "linear", False) for formula in formulas)
 
 
 class Agents(NamedTuple):
@@ -76,7 +80,7 @@ class Agents(NamedTuple):
 class Params(NamedTuple):
     """The parameters that shape substitution."""
 
-    tastes: Array  # (E,) the entries of `Tastes`
+    tastes: Array  # (E + P,) the entries of `Tastes`, and the coefficients of pairwise terms
     rho: Array  # (G,)
     alpha: Array  # (A,)
 
@@ -92,6 +96,13 @@ class Market:
     nests: Nests | None
     delta: Array  # (J,) mean utility at the observed prices
     firm_count: int = 0
+    psi: Any = None  # (P,)
+    scale: float = 1.0  # of the logit shock
+
+    @property
+    def plain(self) -> bool:
+        """Whether utility is just δ + x · tastes, as closed forms take it to be."""
+        return self.products.pairs is None and self.scale == 1
 
     @property
     def mask(self) -> Array:
@@ -103,23 +114,44 @@ class Market:
 
         With `trusted` (), the safeguard is left to the caller, as in `inversion.invert_quickly`.
         """
-        shares, weights = self.products.shares, self.agents.weights
-        if self.tastes.shape == (0, 1):
-            return FixedPoint(logit_delta(shares, self.nests), xp.array(True), xp.array(0))
-        arrays = (shares, self.products.random.values, self.tastes, weights, self.delta, self.nests, options)
-        return invert(*arrays) if trusted is None else invert_quickly(*arrays, trusted)
+        if self.tastes.shape == (0, 1) and self.products.pairs is None:
+            delta = logit_delta(self.products.shares, self.nests)
+            return self._restored(FixedPoint(delta, xp.array(True), xp.array(0)))
+        given = self._to_invert(options)
+        return self._restored(invert(*given) if trusted is None else invert_quickly(*given, trusted))  # type: ignore[call-arg]
+
+    def invert_safely(self, options: Inversion) -> FixedPoint:
+        """As `invert`, with the safeguard and without derivatives."""
+        return self._restored(invert_safely(*self._to_invert(options)))
+
+    def _to_invert(self, options: Inversion) -> tuple[Any, ...]:
+        products, tastes, start = self.products, self._scaled(self.tastes), self._scaled(self.delta)
+        arrays = (products.shares, products.random.values, tastes, self.agents.weights, start)
+        return *arrays, self.nests, options, self._offsets(products.prices)
+
+    def _scaled(self, utility: Array) -> Array:
+        return utility if self.scale == 1 else utility / self.scale
+
+    def _restored(self, found: FixedPoint) -> FixedPoint:
+        return found if self.scale == 1 else found._replace(value=found.value * self.scale)
+
+    def _offsets(self, prices: Array) -> Offsets | None:
+        pairs = self.products.pairs
+        return None if pairs is None else pairs.offsets(self._scaled(self.psi), prices, self.agents.traits)
 
     def with_delta(self, delta: Array) -> "Market":
         """The same market at other mean utilities (J,)."""
         return replace(self, delta=delta)
 
     def utility(self, prices: Array | None = None) -> Array:
-        """(J, I) utilities before the logit shock."""
+        """(J, I) utilities before the logit shock, in its units; below `ABSENT` where unavailable."""
         random, priced = self.products.random, self.products.priced
         if prices is None:
-            return self.delta[:, None] + random.values @ self.tastes
-        delta = self.delta + (priced.at(prices) - priced.values) @ self.alpha
-        return delta[:, None] + random.at(prices) @ self.tastes
+            prices, delta, x = self.products.prices, self.delta, random.values
+        else:
+            delta, x = self.delta + (priced.at(prices) - priced.values) @ self.alpha, random.at(prices)
+        utility, offsets = self._scaled(delta[:, None] + x @ self.tastes), self._offsets(prices)
+        return utility if offsets is None else utility + offsets.total(self.nests)
 
     def marginal(self, prices: Array | None = None) -> Array:
         """(J, I) each utility's derivative in the product's own price."""
@@ -128,7 +160,9 @@ class Market:
         marginal = xp.broadcast_to(mean[:, None], (len(prices), self.tastes.shape[1]))
         for term, _ in self.products.random.formulas:
             marginal = marginal + slopes[:, term, None] * self.tastes[None, term]
-        return marginal
+        if self.products.pairs is not None:
+            marginal = marginal + self.products.pairs.marginal(self.psi, prices, self.agents.traits)
+        return self._scaled(marginal)
 
     def choice(self, prices: Array | None = None) -> Choice:
         """Every agent's choice probabilities."""

@@ -137,7 +137,8 @@ def _within_sight(market: Market, prices: Array) -> Market:
     They still matter to no one, and their markups are the limit of those of ever smaller shares.
     """
     real = market.mask[:, None] & (market.agents.weights != 0)[None]
-    utility = peers = xp.where(real, market.utility(prices), ABSENT)
+    real = real & ((utility := market.utility(prices)) > ABSENT)
+    utility = peers = xp.where(real, utility, ABSENT)
     scale: Array | float = 1.0
     if market.nests is not None:
         members, scale = market.nests.members, market.nests.scale
@@ -145,7 +146,7 @@ def _within_sight(market: Market, prices: Array) -> Market:
     best = xp.maximum(xp.max(utility, axis=0), 0.0)[None]
     in_nest = xp.min(xp.where(real, peers - utility, -ABSENT), axis=1) - FAINT * scale
     lift = xp.maximum(in_nest, 0.0) + xp.maximum(xp.min(best - peers, axis=1) - FAINT, 0.0)
-    return replace(market, delta=market.delta + xp.where(market.mask, lift, 0.0))
+    return replace(market, delta=market.delta + xp.where(real.any(axis=1), market.scale * lift, 0.0))
 
 
 def equilibrium(

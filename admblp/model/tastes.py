@@ -21,6 +21,11 @@ class Distribution(NamedTuple):
 DISTRIBUTIONS = {
     "normal": Distribution(lambda index: index),
     "lognormal": Distribution(lambda index: xp.exp(index), np.log),
+    # By tanh, which cannot overflow.
+    "logit": Distribution(
+        lambda index: (1 + xp.tanh(index / 2)) / 2,
+        lambda taste: 2 * np.arctanh(np.clip(2 * taste - 1, -0.9, 0.9)),
+    ),
 }
 
 
@@ -33,6 +38,11 @@ class Tastes:
 
     distributions: tuple[str, ...]  # (K,)
     entries: tuple[tuple[int, int], ...]  # (E,) term and trait
+    scale: float = 1.0  # of the logit shock
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """The entries' values (E,) and the pairwise terms' (P,), from all of them."""
+        return values[: len(self.entries)], values[len(self.entries) :]
 
     def __call__(self, values: Array, traits: Array) -> Array:
         """Tastes (K, I) from the entries' `values` (E,) and the agents' `traits` (I, C)."""

@@ -1,5 +1,6 @@
 """Consumer surplus in one market (Small and Rosen 1981)."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from jax import Array
@@ -23,7 +24,20 @@ def money(market: Market) -> Money:
     utility = xp.where(mask, market.utility(), ABSENT)
     odds = xp.exp(utility - xp.stop_gradient(xp.max(utility, axis=0))[None])
     mean = xp.sum(odds * marginal, axis=0) / odds.sum(axis=0)
+    if market.products.pairs is not None:
+        mean = xp.where((utility > ABSENT).any(axis=0), mean, _without_options(market))
     return Money(mean, _departs(market, marginal, mean))
+
+
+def _without_options(market: Market) -> Array:
+    """(I,) for agents with no product to choose: pairwise terms are taken at a price of zero."""
+    products, mask = market.products, market.mask[:, None]
+    assert products.pairs is not None
+    marginal = replace(market, products=products._replace(pairs=None)).marginal()
+    pairwise = products.pairs.marginal(market.psi, 0 * products.prices, market.agents.traits)
+    worth = -xp.sum(xp.where(mask, marginal + pairwise / market.scale, 0.0), axis=0) / mask.sum()
+    # Someone without income has no surplus, at whatever rate.
+    return xp.where(worth == 0, 1.0, worth)
 
 
 def departs(market: Market, worth: Array) -> Array:
@@ -33,6 +47,8 @@ def departs(market: Market, worth: Array) -> Array:
 
 def _departs(market: Market, marginal: Array, worth: Array) -> Array:
     differs = xp.abs(marginal - worth[None]) > 1e-9 * xp.abs(worth)[None]
+    if market.products.pairs is not None:
+        differs = differs & (market.utility() > ABSENT)
     return (differs & market.mask[:, None] & (market.agents.weights != 0)[None]).any()
 
 

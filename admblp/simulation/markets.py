@@ -115,7 +115,7 @@ def simulate(
     if agents is not None:
         agents = read_table(agents, labels=id_names(spec), name="agents")
     solving = omega is not None or costs is not None
-    design = _design(spec, table, agents, model.get("compute") or Compute(), solving)
+    design = _design(spec, table, agents, model.get("compute") or Compute(), solving, model.get("pairs"))
     truth = _truth(design, params, needs_gamma=omega is not None)
     given = {"xi": xi, "omega": omega, "costs": costs}
     rows = {name: _per_row(values, table, name) for name, values in given.items() if values is not None}
@@ -152,8 +152,10 @@ def simulate(
 
 def _specification(model: Mapping[str, Any], omega: Any, costs: Any) -> Specification:
     for name in model:
-        require_choice("keyword", name, [*(item.name for item in fields(Specification)), "compute"])
-    spec = Specification(**{k: v for k, v in model.items() if k != "compute" and v is not None})
+        require_choice("keyword", name, [*(item.name for item in fields(Specification)), "compute", "pairs"])
+    spec = Specification(
+        **{k: v for k, v in model.items() if k not in ("compute", "pairs") and v is not None}
+    )
     if omega is not None and costs is not None:
         raise ModelError("omega and costs each decide marginal costs. Give only one of them.")
     if omega is not None and spec.supply is None:
@@ -178,7 +180,9 @@ def _name(spec: Specification, table: pd.DataFrame, default: str) -> str:
     return find_column(table.columns, wanted) or wanted
 
 
-def _design(spec: Specification, table: pd.DataFrame, agents: Any, compute: Compute, solving: bool) -> Design:
+def _design(
+    spec: Specification, table: pd.DataFrame, agents: Any, compute: Compute, solving: bool, pairs: Any
+) -> Design:
     """The model, without instruments, on stand-ins for the columns that are yet to be found."""
     # Random, so that they are collinear with nothing. The results do not depend on them.
     noise = np.random.default_rng(0).uniform(1, 2, (2, len(table)))
@@ -193,7 +197,8 @@ def _design(spec: Specification, table: pd.DataFrame, agents: Any, compute: Comp
     supply = spec.supply and replace(spec.supply, instruments="")
     columns = {name: given for name, given in spec.columns.items() if name != "quantities"}
     bare = replace(spec, instruments="", endogenous=(), supply=supply, market_size=None, columns=columns)
-    design = Design(bare, table.assign(**stand_ins), agents, compute)
+    design = Design(bare, table.assign(**stand_ins), agents, compute, pairs=pairs)
+    design.require_reach(sales=False, prices=not solving)
     if solving and not design.has_prices:
         raise ModelError("Firms set prices only if demand depends on them. Use them in `linear`.")
     return design

@@ -64,10 +64,10 @@ def test_an_old_file_keeps_ignoring_ownership_columns():
     assert design_of(Problem(saved["products"]["table"])).ownership is None
 
 
-def test_availability_is_refused_unless_it_is_full():
+def test_availability_is_the_agents_and_counts_unless_it_is_full():
     agents = pd.DataFrame({"nodes0": [-1.0, 1.0], "availability0": 1.0, "availability1": [1.0, np.nan]})
     assert Problem(TABLE, random="x", agents=agents).labels[0] == "sigma[x]"
-    with pytest.raises(ModelError, match="agents have PyBLP's columns availability0"):
+    with pytest.raises(DataError, match="needs the agents' columns availability0 to"):
         Problem(TABLE, random="x", agents=agents.fillna(0.5))
     with pytest.raises(ModelError, match="products have PyBLP's columns availability0"):
         Problem(TABLE.assign(availability0=0.5))

@@ -98,7 +98,7 @@ def change(rows: Rows, characteristics: Any, absorbed: Formula) -> tuple[pd.Data
     design, table, spec = rows.design, rows.table, rows.design.spec
     if not isinstance(characteristics, Mapping | pd.DataFrame | None):
         raise ModelError("characteristics must be {column: new values}, as in {'size': '1.1 * size'}.")
-    formulas = [design.demand.formula, design.heterogeneity.terms, absorbed]
+    formulas = [design.demand.formula, design.heterogeneity.every_term, absorbed]
     formulas += [design.supply.formula] if design.supply else []
     names: list[str] = []
     columns: dict[str, Any] = {}

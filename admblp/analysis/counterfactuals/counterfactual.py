@@ -103,7 +103,7 @@ def _concave_by_theory(base: Baseline, scenario: Scenario) -> bool:
     """With no tastes, utility linear in price and constant costs, profit is concave in quantities."""
     design, experiment = base.design, scenario.experiment
     products, pricing = experiment.demand.economy.products, experiment.pricing
-    if design.heterogeneity.labels or not experiment.plain or products.stakes is not None:
+    if design.heterogeneity.varies or not experiment.plain or products.stakes is not None:
         return False
     with uncompiled():
         params = experiment.demand.params(base.values)

@@ -15,6 +15,7 @@ from admblp.analysis.baseline import Baseline, pad
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
 from admblp.analysis.counterfactuals.assortment import Extended, change, extend, fixed_columns, own_column
 from admblp.analysis.counterfactuals.experiment import Costing, Experiment, Pricing
+from admblp.analysis.counterfactuals.pairs import changed_cells, check_pairs
 from admblp.analysis.counterfactuals.shifts import beyond_effects, differences, read_shift
 from admblp.analysis.counterfactuals.unused import repeated_products, unused_changes, unused_columns
 from admblp.analysis.pricing import margins, profit_notes
@@ -48,6 +49,7 @@ class Changes:
     xi_change: Any
     remove: Any
     add: Any
+    pairs: Any
     prices: Any
     fixed_prices: Any
     absorbed: Any
@@ -89,7 +91,8 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     free = present & np.isnan(given) & ~rows.chosen(changes.fixed_prices, "fixed_prices")
     start = np.where(np.isnan(given), numeric(after, "prices"), given)
 
-    before = design.product_arrays(products.table, products.shares * ~added, products.nests, None)
+    earlier, cells = changed_cells(design, products, changes.pairs)
+    before = design.product_arrays(products.table, products.shares * ~added, products.nests, None, earlier)
     layout, agents = _frame(base, products, before)
     level = np.where(added, own_column(products, "marginal_cost"), np.nan)
     level = np.where(np.isnan(costs := rows.numbers(changes.costs, "costs", np.nan)), level, costs)
@@ -112,10 +115,11 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     flags: Any = map(layout.rows.pad, (present, free))
     amounts: Any = (layout.rows.pad(part, None) for part in (start, *_taxes(rows, changes)))
     source: Any = layout.rows.pad(np.pad(design.layout.rows.positions, (0, added.sum())))
+    arrays = design.product_arrays(after, products.shares, products.nests, owners, cells)
+    if after is not design.table or changes.pairs is not None:
+        check_pairs(design, arrays, cells, after, products.markets, present)
     experiment = Experiment(
-        demand=base.demand(
-            design.product_arrays(after, products.shares, products.nests, owners), frame=(layout, agents)
-        ),
+        demand=base.demand(arrays, frame=(layout, agents)),
         before=pad(before, layout),
         source=source,
         utility=read_shift(base, "demand", after, used, offset, layout.rows),

@@ -27,10 +27,24 @@ Mask = NDArray[np.bool_]
 HIGHEST_RHO = 0.99
 
 
+def beyond_frac(design: Design) -> list[str]:
+    """The parts of a model that the expansion has no terms for."""
+    model = design.heterogeneity
+    parts = {
+        "pairwise terms": model.pairwise.terms,
+        "availability": model.pairwise.restricted,
+        "logit tastes": "logit" in model.tastes.distributions,
+        "epsilon_scale": model.tastes.scale != 1,
+    }
+    return [name for name, present in parts.items() if present]
+
+
 class Expansion:
     """y = Xβ + the terms of the expansion + ξ. `at` gives each kind of parameter's place in θ (P,)."""
 
     def __init__(self, design: Design, order: int = 2) -> None:
+        if parts := beyond_frac(design):
+            raise ModelError(f"FRAC cannot expand a model with {' or '.join(parts)}. Use `fit` or `sample`.")
         model, linear = design.heterogeneity, design.demand.formula.names
         names, random = model.terms.names, range(model.dimensions)
         self.design, self.x = design, model.terms.values(design.table)

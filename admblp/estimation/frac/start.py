@@ -6,7 +6,7 @@ import numpy as np
 
 from admblp.design.design import Design
 from admblp.errors import ModelError
-from admblp.estimation.frac.equation import Expansion, drop_negative, regress
+from admblp.estimation.frac.equation import Expansion, beyond_frac, drop_negative, regress
 from admblp.estimation.starts import Guess, plain_guess
 
 
@@ -16,7 +16,12 @@ def guess(design: Design) -> Guess:
     With demographics FRAC needs a search of its own, and is no better a start (benchmarks/starts.py).
     """
     start, scale = plain_guess(design)
-    if not design.nonlinear_labels or design.heterogeneity.demographics.names or design.spec.omit:
+    if (
+        not design.nonlinear_labels
+        or design.heterogeneity.demographics.names
+        or design.spec.omit
+        or beyond_frac(design)
+    ):
         return Guess(start, scale)
     expansion = Expansion(design)
     zeros = np.zeros(len(expansion.labels))

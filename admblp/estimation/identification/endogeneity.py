@@ -53,7 +53,7 @@ def doubts(design: Design) -> list[Caution]:
 
 def _demand_suspects(design: Design) -> list[str]:
     table, endogenous = design.table, design.endogenous_columns()
-    terms = Formula(design.demand.formula.columns | design.heterogeneity.terms.columns)
+    terms = Formula(design.demand.formula.columns | design.heterogeneity.every_term.columns)
     terms = terms.only([name for name in terms.names if name not in design.instrumented_terms])
     outcomes = design.price_columns | _outputs(design)
     # Someone who lists an endogenous price has chosen among the columns that are named like one.

@@ -132,7 +132,7 @@ def _expected_markets(
         raise ModelError(
             "Prices cannot instrument costs, though demand takes them as exogenous. Give expected_prices."
         )
-    terms = (demand.formula, design.heterogeneity.terms)
+    terms = (demand.formula, design.heterogeneity.every_term)
     for name in endogenous - (design.price_columns if solving else set()):
         if any(formula.using(table, design.spellings(name)) for formula in terms):
             observed = numeric(table, name)

@@ -1,11 +1,13 @@
 """The columns behind a survey's expressions: whose they are, and their values.
 
 Every largest part of an expression that concerns one side alone is computed once, as an input. What is
-left is a formula over inputs: `a0, ...` of the agent, `f0, ...` of the first choice, `s0, ...` of the second.
+left is a formula over inputs: `a0, ...` of the agent, `f0, ...` of the first choice, `s0, ...` of the second,
+and `fp0, ...` and `sp0, ...` for the columns of the agent's pair with either choice.
 """
 
 import ast
 from collections.abc import Iterator
+from string import digits
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ import pandas as pd
 from admblp.design.agents import Population
 from admblp.design.checks import column
 from admblp.design.formulas.expressions import Expression, parse
+from admblp.design.pairs import wide
 from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, ModelError, suggestion
 from admblp.files.dates import holds_dates
@@ -21,6 +24,8 @@ from admblp.files.names import find_column, id_key, id_keys
 from admblp.runtime.trees import Codes, Floats
 
 OWNERS = {"agent": "a", "first": "f", "market": "f", "second": "s"}
+PAIRS = {"first": "first_pair", "second": "second_pair"}
+SIDES = OWNERS | {"first_pair": "fp", "second_pair": "sp"}
 CODED = "#"  # ends the name of a column that is compared as ids
 
 
@@ -28,12 +33,20 @@ class Columns:
     """Inputs for R agents, and for N products followed by the outside goods of their T markets."""
 
     def __init__(
-        self, products: pd.DataFrame, markets: Codes, agents: pd.DataFrame | None, people: Population
+        self,
+        products: pd.DataFrame,
+        markets: Codes,
+        agents: pd.DataFrame | None,
+        people: Population,
+        places: Codes,
     ) -> None:
+        """`places` (N,) are the products' in the agents' wide columns."""
+        self._table, self._places = agents, places
         self.products, self.markets, self.people = products, markets, people
-        self.agents = None if agents is None or people.rows is None else agents.iloc[people.rows]
-        self.inputs: dict[str, Floats] = {}  # (R,) or (N + T,)
-        self._unused = [] if agents is None or self.agents is not None else list(agents.columns)
+        own = [] if agents is None else [name for name in agents.columns if wide.MARK not in name]
+        self.agents = None if agents is None or people.rows is None else agents[own].iloc[people.rows]
+        self.inputs: dict[str, Floats] = {}  # (R,), (N + T,), or for pairs (N + T, D)
+        self._unused = [] if self.agents is not None else own + wide.stems(agents)
         self._firsts = np.unique(markets, return_index=True)[1]
         self._names: dict[str, str] = {}
         self._codes: dict[str, int] = {}
@@ -69,7 +82,9 @@ class Columns:
             options = np.append(rows, count + code)
             own = slice(None) if people is None else slice(*np.searchsorted(people, [code, code + 1]))
             picks = {"f": (options, None, None), "s": (None, options, None), "a": (None, None, own)}
-            inputs = {name: values[picks[name[0]]] for name, values in self.inputs.items()}
+            seats = slice(len(self.people.weights[own]))
+            picks |= {"fp": (options, None, seats), "sp": (None, options, seats)}
+            inputs = {name: values[picks[name.rstrip(digits)]] for name, values in self.inputs.items()}
             yield self.products["market_ids"].iloc[rows[0]], inputs
 
     def _qualified(self, name: str, where: str) -> str:
@@ -86,6 +101,14 @@ class Columns:
         found = [f"{owner}.{rest}" for owner, known in tables.items() if rest in known] or [
             f"{owner}.{match}" for owner, known in tables.items() if (match := find_column(known, rest))
         ]
+        if self.agents is not None and (side := PAIRS.get(list(tables)[-1])):
+            if find_column(wide.stems(self._table, marked=True), rest) and found:
+                raise ModelError(
+                    f"'{rest}' in {where} is a column of the pairs, and of the agents or the products too. "
+                    "Rename or drop one."
+                )
+            if not found and (stem := find_column(set(wide.stems(self._table)), rest)):
+                return f"{side}.{stem}"
         if len(found) > 1:
             raise ModelError(
                 f"'{name}' in {where} is a column of both the agents and the products. Write {found[0]} or "
@@ -106,6 +129,8 @@ class Columns:
         if owner == "agent":
             assert self.agents is not None
             return column(self.agents, rest, "agents")
+        if owner in PAIRS.values():
+            return pd.Series([0.0])
         if rest != "inside":
             return column(self.products, rest)
         if "inside" in self.products and not (self.products["inside"] == 1).all():
@@ -157,6 +182,10 @@ class Columns:
         """(R,) or (N + T,) a column; NaN where it is missing."""
         plain = name.removesuffix(CODED)
         series, (owner, _, rest) = self._series(plain), plain.partition(".")
+        if owner in PAIRS.values():
+            if name != plain:
+                raise DataError(f"'{rest}' in {where} is compared as ids, but pairs hold only numbers.")
+            return self._cells(rest)
         if name != plain:
             keys, codes = np.unique(id_keys(series), return_inverse=True)
             values = np.array([self._code(key) if key else np.nan for key in keys], dtype=float)[codes]
@@ -179,12 +208,23 @@ class Columns:
             raise DataError(f"'{rest}' varies within markets, so {where} cannot use market.{rest}.")
         return np.append(values, values[self._firsts])
 
+    def _cells(self, name: str) -> Floats:
+        """(N + T, D) a pair column, which is zero for the outside goods."""
+        assert self._table is not None and self.people.rows is not None
+        seated = wide.seats(self.people.rows, self.people.markets, len(self._firsts))[0]
+        values = wide.read_cells(self._table, name, seated, self.markets, self._places)
+        if wide.restricts(self._table) and np.isnan(values).any():
+            # What no one can choose needs no value.
+            chance = wide.read_cells(self._table, wide.AVAILABILITY, seated, self.markets, self._places)
+            values = np.where(np.isnan(values) & (chance == 0), 1.0, values)
+        return np.vstack([values, np.zeros(seated.shape)])
+
     def _reduce(self, node: Any, where: str) -> Any:
         if isinstance(node, list):
             return [self._reduce(item, where) for item in node]
         if not isinstance(node, ast.expr) or not (part := Expression.of(node)).names:
             return node
-        if len(sides := {OWNERS[name.partition(".")[0]] for name in part.names}) > 1:
+        if len(sides := {SIDES[name.partition(".")[0]] for name in part.names}) > 1:
             fields = ast.iter_fields(node)
             return type(node)(**{k: v if k == "func" else self._reduce(v, where) for k, v in fields})
         if part.source not in self._names:
@@ -224,7 +264,7 @@ def check_values(
     for chosen, (market, inputs) in zip(covered, columns.by_market(), strict=True):
         if not chosen:
             continue
-        sizes = [len(values.ravel()) for key, values in inputs.items() if key.startswith("s")]
+        sizes = [values.shape[1] for key, values in inputs.items() if key.startswith("s")]
         possible = ~np.eye(sizes[0], dtype=bool)[:, :, None] if sizes else True
         chance = _evaluated(weights, inputs)
         if (possible & ~(np.isfinite(chance) & (chance >= 0))).any():

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from admblp.design.formulas.expressions import Expression
-from admblp.model.choice import Choice, choose, second_choice_odds
+from admblp.model.choice import ABSENT, Choice, choose, second_choice_odds
 from admblp.model.market import Market
 
 # An option this far below all others in utility is never chosen.
@@ -94,7 +94,7 @@ def _totals(market: Market) -> Callable[[Array, Array], Array]:
     """Σ agents_i·P_ji·choices_j (n, m) as a function of factors (n, I) and (m, J + 1)."""
 
     def total(agents: Array, choices: Array) -> Array:
-        if market.nests is not None:
+        if market.nests is not None or not market.plain:
             return agents @ (choices @ _options(market.choice())).T
         fixed = (market.products.random.values, market.mask, choices)
         return agents @ _logit_means(market.delta, market.tastes, fixed).T
@@ -152,7 +152,9 @@ def second_choices(market: Market) -> list[tuple[Array, Array, Any]]:
         after = _options(choose(jnp.where(favourite, lowest, utility), mask, nests))
         layers.append((padded(favourite.astype(float)), after - before, others))
     highest = jnp.max(jnp.where(mask[:, None], level, lowest), axis=0)[None]
-    after = _options(choose(utility - jnp.minimum(highest - REMOVED, 0.0), mask, nests))
+    # An agent who can choose no product has no second choice.
+    lift = jnp.where(highest > ABSENT, jnp.minimum(highest - REMOVED, 0.0), 0.0)
+    after = _options(choose(utility - lift, mask, nests))
     return [*layers, (padded(jnp.zeros_like(utility)).at[-1].set(1.0), after - before, others)]
 
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from admblp.design.agents import Population, populate, read_agents
 from admblp.design.design import Design
 from admblp.design.formulas.expressions import Expression, parse
+from admblp.design.pairs import review, wide
 from admblp.errors import DataError, ModelError, listing
 from admblp.estimation.micro.columns import Columns, check_values
 from admblp.estimation.micro.statistics import MicroMoment, Survey, definition
@@ -80,7 +81,8 @@ class Micro:
         covered, outside = columns.markets
         inputs = {name: values[None, None] for name, values in (columns.agents | self.shared).items()}
         for name, values in columns.rows.items():
-            inputs[name] = jnp.expand_dims(jnp.append(values, outside[name]), (name.startswith("f") + 0, 2))
+            values = jnp.concatenate([values, outside[name][None]]).reshape(len(values) + 1, -1)
+            inputs[name] = jnp.expand_dims(values[:, : len(market.agents.weights)], name.startswith("f") + 0)
         if isinstance(self.parts, Factored) and not self.parts.second:
             return Blocks(markets=[jnp.where(covered, sums, 0.0) for sums in self.parts.sums(market, inputs)])
         # The costly sums are skipped in large markets, which are computed one at a time, outside the survey.
@@ -152,6 +154,17 @@ def own_agents(
     rows = np.flatnonzero(np.isin(design.markets, codes))
     markets, whole = np.searchsorted(codes, design.markets[rows]), design.products
     products = whole._replace(markets=markets, market_ids=whole.market_ids[codes], shares=whole.shares[rows])
+    model = design.heterogeneity.pairwise
+    if missing := [name for name in model.given if 0 not in wide.columns(agents, name)]:
+        raise DataError(
+            f"The model uses {listing(missing)} for each agent and product, so the agents of survey "
+            f"'{survey.name}' need their own, in the columns {missing[0]}0, {missing[0]}1, ..."
+        )
+    if wide.restricts(agents) and not (model.restricted or design.spec.names("availability0")):
+        raise ModelError(
+            f"The agents of survey '{survey.name}' have availability, but the problem's do not. Give it to "
+            "both, or to neither."
+        )
     try:
         people = populate(
             agents, products, design.heterogeneity, survey.integration or design.spec.integration
@@ -226,10 +239,11 @@ def attach_survey(design: Design, survey: Survey, moments: Sequence[MicroMoment]
     """The moments of one survey, checked against the design."""
     agents = read_agents(survey.agents, design.spec)
     codes, economy, source = covered_markets(design, survey, agents), None, None
+    places = wide.places_of(design.table, design.markets)
     if agents is None:
         layout, columns = (
             design.layout,
-            Columns(design.table, design.markets, design.agent_table, design.population),
+            Columns(design.table, design.markets, design.agent_table, design.population, places),
         )
         covered = np.isin(np.arange(len(design.products.market_ids)), codes)
     else:
@@ -238,10 +252,18 @@ def attach_survey(design: Design, survey: Survey, moments: Sequence[MicroMoment]
         # Both economies are in one program, so they have to be on the same devices.
         twin = copy.copy(design)
         twin.compute = replace(design.compute, devices=len(design.layout.plan.devices))
-        products = design.product_arrays(table, design.products.shares[rows], nests, None)
+        given = design.cells_of(agents, people, rows, markets)
+        products = design.product_arrays(table, design.products.shares[rows], nests, None, given)
+        remedy = f"Fill it in among the agents of survey '{survey.name}'"
+        review.check_values(
+            design.heterogeneity.pairwise, products, given, table, markets, agents, people, remedy
+        )
         layout, economy = twin.assemble(products, markets, people)
         source = layout.rows.pad(design.layout.rows.positions[rows], None)
-        columns, covered = Columns(table, markets, agents, people), np.ones(len(codes), dtype=bool)
+        columns, covered = (
+            Columns(table, markets, agents, people, places[rows]),
+            np.ones(len(codes), dtype=bool),
+        )
 
     weights = columns.formula(survey.weights or "1", f"the weights of survey '{survey.name}'", selects=True)
     parts, ratios, functions = {ONE: 0}, [], []

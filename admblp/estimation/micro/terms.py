@@ -23,6 +23,8 @@ class _Mixed(Exception):
 
 def separate(formula: Expression) -> list[Term] | None:
     """Terms that sum to a formula over inputs; None if there are none, as for `income > prices`."""
+    if any(name[1] == "p" for name in formula.names):
+        return None
     try:
         return _terms(formula.tree)
     except _Mixed:

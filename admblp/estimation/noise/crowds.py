@@ -13,6 +13,7 @@ from admblp.design.design import Design
 from admblp.design.heterogeneity import Heterogeneity
 from admblp.design.layout import Axis, arrange, ranks
 from admblp.design.nodes import Integration
+from admblp.design.pairs.wide import fingerprints
 from admblp.design.products import ProductTable
 from admblp.errors import ModelError
 from admblp.estimation.micro.statistics import MicroMoment, Survey
@@ -93,6 +94,8 @@ def _survey_crowd(design: Design, survey: Survey) -> Crowd:
 def _draws(crowd: Crowd) -> Draws:
     people, dimensions = crowd.people, crowd.model.dimensions
     markets, demographics = _market_codes(people), people.traits[:, dimensions:]
+    if (given := crowd.model.pairwise.given) and crowd.table is not None:
+        demographics = np.column_stack([demographics, fingerprints(crowd.table, given)[people.rows]])
     varied = bool((demographics != demographics[:1]).any())
     if crowd.quadrature and not people.drawn:
         return Draws(crowd, None, False)

@@ -131,7 +131,8 @@ def custom_root(gap: Callable, start: Any, find: Callable, tangent: Callable) ->
     if (direct := gap(root)).dtype.kind != "c":
         return root, status
     right = -direct.imag
-    size = np.maximum(np.max(np.abs(right)), 1e-6 * STEP)
+    # Far above the derivatives inside `gap`, whose rounding remains where they cancel in `right`.
+    size = np.maximum(np.max(np.abs(right)), 1e6 * STEP)
     return root + 1j * tangent(lambda u: (gap(root + 1j * size * u).imag + right) / size, right), status
 
 

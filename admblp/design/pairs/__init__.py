@@ -1,0 +1,1 @@
+"""Data and terms for each pair of an agent and a product."""
