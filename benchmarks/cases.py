@@ -95,6 +95,26 @@ def markets_theirs(search: bool = True) -> Run:
     return lambda: problem.solve(np.diag(list(markets.START.values())), **options).objective.item()
 
 
+def distance_ours(device: str | None = None) -> Run:
+    import admblp
+
+    products, agents = markets.shops()
+    problem = admblp.Problem(
+        products, agents=agents, compute=admblp.Compute(device), **markets.DISTANCE_MODEL
+    )
+    return lambda: _converged(problem.fit("1s", start=markets.DISTANCE_START))
+
+
+def distance_theirs(search: bool = True) -> Run:
+    pyblp = quiet_pyblp()
+    products, agents = markets.shops()
+    formulations = (pyblp.Formulation(markets.DISTANCE_MODEL["linear"]), pyblp.Formulation("1 + x"))
+    problem = pyblp.Problem(formulations, products, pyblp.Formulation("0 + distance"), agents)
+    options = {"method": "1s"} | _search(pyblp, search, "bfgs")
+    sigma, psi = markets.DISTANCE_START.values()
+    return lambda: problem.solve(np.diag([0, sigma]), [[psi], [0]], **options).objective.item()
+
+
 def autos_ours(device: str | None = None) -> Run:
     import admblp
 

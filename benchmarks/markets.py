@@ -40,3 +40,32 @@ def scanner(sizes: Sequence[int], draws: int = 200, seed: int = 0) -> tuple[pd.D
     products |= {f"demand_instruments{k}": column for k, column in enumerate(instruments)}
     agents = pd.DataFrame(nodes, columns=["nodes0", "nodes1", "nodes2"]).assign(weights=1 / draws)
     return pd.DataFrame(products), agents
+
+
+DISTANCE_MODEL = {"linear": "1 + prices + x", "random": "x", "pairwise": "distance"}
+DISTANCE_START = {"sigma[x]": 0.5, "psi[distance]": -0.5}
+
+
+def shops(markets: int = 200, products: int = 30, agents: int = 500) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Shops and people in the plane, with their distances in PyBLP's wide columns. σ is 1, and ψ is −1."""
+    rng = np.random.default_rng(0)
+    x, w, xi = rng.standard_normal((3, markets, products))
+    x = x * rng.uniform(0.3, 1.5, (markets, 1))
+    sites, homes = (rng.standard_normal((markets, count, 2)) for count in (products, agents))
+    distance = np.linalg.norm(sites[:, :, None] - homes[:, None], axis=-1)
+    prices, nodes = 4 + 0.6 * w + 0.2 * x + 0.15 * xi, rng.standard_normal((markets, 1, agents))
+    delta = 4 - np.log(products) - prices + 0.5 * x + 0.3 * xi
+    powers = np.exp(delta[..., None] + x[..., None] * nodes - distance)
+    shares = np.mean(powers / (1 + powers.sum(axis=1, keepdims=True)), axis=2)
+    apart = [np.mean((own[:, :, None] - own[:, None]) ** 2, axis=2) for own in (w, x)]
+    instruments = [w, x**2, *apart, distance.mean(axis=2), distance.std(axis=2)]
+    columns = {"shares": shares, "prices": prices, "x": x}
+    columns |= {f"demand_instruments{k}": column for k, column in enumerate(instruments)}
+    table = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
+    people = pd.DataFrame({f"distance{j}": distance[:, j].ravel() for j in range(products)})
+    return (
+        table.assign(market_ids=np.repeat(np.arange(markets), products)),
+        people.assign(
+            market_ids=np.repeat(np.arange(markets), agents), nodes0=nodes.ravel(), weights=1 / agents
+        ),
+    )

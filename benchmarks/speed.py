@@ -16,6 +16,7 @@ from benchmarks.timing import apart, seconds
 TITLES = {
     "nevo": "Nevo's cereal, one step",
     "markets": "1,000 markets × 25 × 200, one step",
+    "distance": "200 markets × 30 × 500 with distance, one step",
     "autos": "BLP's automobiles with supply, two steps",
     "petrin": "Petrin's minivans with micro moments, two steps",
 }
