@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from admblp.design.nodes import Integration
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.vcov import require_flags
@@ -90,6 +92,11 @@ class Specification:
                     kind, f"an admblp.{kind.__name__}(...)"
                 )
                 raise ModelError(f"{name} must be {wanted}, not {type(value).__name__}.")
+        if not isinstance(self.market_size, str | None) and np.ndim(self.market_size):
+            raise ModelError(
+                "market_size must be one number or a column's name. Put sizes that differ by market into the "
+                "products, as in products.assign(size=...), and pass market_size='size'."
+            )
         require_flags(correlated=self.correlated, rho_by_nest=self.rho_by_nest)
         if not isinstance(self.omit, list | tuple):
             raise ModelError(

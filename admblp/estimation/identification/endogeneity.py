@@ -3,16 +3,20 @@
 import re
 
 import numpy as np
-import pandas as pd
 
 from admblp.design.design import Design
+from admblp.design.equations import Equation
 from admblp.design.formulas.formula import Formula
 from admblp.display.cautions import Caution
 from admblp.errors import listing
+from admblp.files.names import find_column
+from admblp.runtime.trees import Codes, Floats
 
 _PRICE = re.compile(r"price|preis|prix|precio|prezz|prijs|^(l|ln|log)?_?p$", re.IGNORECASE)
 # Rows enough to tell a function of a column from a close correlate.
 SAMPLED_ROWS, LEAST_VALUES, SAME_ORDER = 2000, 20, 0.9999
+# What storage in single precision may do to a number.
+ROUNDING = 2e-6
 
 
 def doubts(design: Design) -> list[Caution]:
@@ -39,6 +43,16 @@ def doubts(design: Design) -> list[Caution]:
                 '`endogenous`, or pass instruments="" for least squares.',
             )
         )
+    for side, equation in (("demand", demand), ("supply", design.supply)):
+        if equation and (suspects := _instrument_suspects(design, equation)):
+            found.append(
+                Caution(
+                    "endogenous-instrument",
+                    f"Among the {side} instruments, though it looks like the product's own price, sales or "
+                    f"a function of them: {listing(suspects, 10)}. Such an instrument removes none of the "
+                    "bias. Leave it out.",
+                )
+            )
     if suspects := _cost_suspects(design):
         found.append(
             Caution(
@@ -74,11 +88,62 @@ def _outputs(design: Design) -> set[str]:
     return set().union(*(design.spellings(name) for name in ("shares", "quantities") if name in design.table))
 
 
+def _instrument_suspects(design: Design, equation: Equation) -> list[str]:
+    if "prices" in design.table and design.spec.endogenous is not None and not design.endogenous_columns():
+        return []
+    outcomes = design.price_columns | _outputs(design)
+    return equation.outside.using(design.table, outcomes | _followers(design, equation.outside, outcomes))
+
+
 def _followers(design: Design, terms: Formula, leaders: set[str]) -> set[str]:
-    """The columns of these terms that rank the products as one of the `leaders` does, or in reverse."""
-    rows = design.table.iloc[:: -(-len(design.table) // SAMPLED_ROWS)].select_dtypes("number")
-    used = [name for name in rows if name not in leaders and terms.using(design.table, {name})]
-    ranks = rows[[*used, *(name for name in leaders if name in rows)]].astype(float).rank()
-    ranks = ranks.loc[:, ranks.nunique() >= LEAST_VALUES]
-    alike: pd.DataFrame = np.abs(ranks.corr()) > SAME_ORDER
-    return {name for name in used if name in alike and alike.loc[name, alike.columns.isin(leaders)].any()}
+    """The columns of these terms that were computed from one of the `leaders`, as far as the data show."""
+    table = design.table
+    sampled = np.flatnonzero(design.markets % -(-len(table) // SAMPLED_ROWS) == 0)[: 2 * SAMPLED_ROWS]
+    numbers = [name for name, kind in table.dtypes.items() if kind.kind in "iuf"]
+    rows = table.iloc[sampled][numbers].to_numpy(dtype=float, na_value=np.nan)
+    columns = dict(zip(numbers, rows.T, strict=True))
+    names = {name for expression in terms.columns.values() for name in expression.names}
+    own = {name if name in columns else find_column(table.columns, name) for name in names} - leaders
+    used, led = (
+        [name for name in numbers if name in wanted and len(np.unique(columns[name])) >= LEAST_VALUES]
+        for wanted in (own, leaders)
+    )
+    ranks = {name: _ranks(columns[name]) for name in used + led}
+    found = {name for name in used if any(abs(ranks[name] @ ranks[other]) > SAME_ORDER for other in led)}
+    with np.errstate(all="ignore"):
+        if "shares" in led:
+            shares, markets = np.log(columns["shares"]), design.markets[sampled]
+            found |= {name for name in used if _part_of_group(columns[name], shares, markets)}
+        if "prices" in led:
+            some = slice(None, None, -(-len(rows) // LEAST_VALUES))
+            products = rows[some] * columns["prices"][some, None]
+            for name in used:
+                values = columns[name][some, None]
+                if (
+                    values.any()
+                    and (np.abs(values - products) <= ROUNDING * np.abs(values)).all(axis=0).any()
+                ):
+                    found.add(name)
+    return found
+
+
+def _ranks(values: Floats) -> Floats:
+    """(N,) centred and of length one, so that a product of two is a rank correlation."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(counts) - counts / 2)[codes] - len(values) / 2
+    return ranks / np.linalg.norm(ranks)
+
+
+def _part_of_group(values: Floats, log_shares: Floats, markets: Codes) -> bool:
+    """Whether values (N,), or their logs, are log shares (N,) plus a number that groups have in common.
+
+    Sales and shares within a nest are.
+    """
+    for gap in (values - log_shares, np.log(values) - log_shares):
+        order = np.argsort(np.tanh(gap / 100) + 2 * markets)
+        # Equal shares would tie in any column that repeats its values.
+        pairs = (np.diff(markets[order]) == 0) & (np.abs(np.diff(log_shares[order])) > 10 * ROUNDING)
+        ties = pairs & (np.abs(np.diff(gap[order])) < ROUNDING)
+        if ties.sum() >= max(LEAST_VALUES, pairs.sum() / 3):
+            return True
+    return False
