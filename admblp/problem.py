@@ -48,6 +48,7 @@ class Problem:
         distributions: `{term: "lognormal"}` for a positive taste, or "logit" for one from 0 to 1. Both have
             the location `mu[term]`.
         omit: Labels of taste parameters to leave out, which is to hold them at zero in every method.
+        discrete, types: The terms whose taste differs between discrete types, and how many types there are.
         pairwise: Terms of agents' and products' columns together, such as "distance + log(income - prices)".
         pairs: Columns by market_ids, agent_ids and product_ids, such as `distance` and `availability`.
         epsilon_scale: The scale of the logit shock.
@@ -80,6 +81,8 @@ class Problem:
         correlated: bool = False,
         distributions: Mapping[str, str] | None = None,
         omit: Sequence[str] = (),
+        discrete: str | None = None,
+        types: int = 2,
         pairwise: str | None = None,
         pairs: Any = None,
         epsilon_scale: float = 1.0,
@@ -104,6 +107,8 @@ class Problem:
             correlated=correlated,
             distributions=distributions or {},
             omit=omit,
+            discrete=discrete,
+            types=types,
             pairwise=pairwise,
             epsilon_scale=epsilon_scale,
             nests=nests,

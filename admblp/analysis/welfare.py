@@ -56,6 +56,13 @@ def read_consumers(
     if by is None:
         return Consumers(drop), None, None
     table, rows = design.agent_table, design.population.rows
+    if by == "type" and design.heterogeneity.odds:
+        if table is not None and find_column(table.columns, by):
+            raise ModelError(
+                "by='type' could mean the agents' column or the discrete types. Rename the column."
+            )
+        table = pd.DataFrame({by: design.heterogeneity.types(design.population.traits)})
+        rows = np.arange(len(table))
     if table is None or rows is None or not isinstance(by, str):
         raise ModelError(
             "`by` names a column of the agents, or an expression over them, in a model whose tastes vary. "

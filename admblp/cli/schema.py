@@ -78,13 +78,14 @@ MODEL_FILE = {
         "zero_shares": str,
     },
     "model": {
-        **dict.fromkeys(["linear", "random", "pairwise", "nests", "absorb", "instruments"], str),
+        **dict.fromkeys(["linear", "random", "discrete", "pairwise", "nests", "absorb", "instruments"], str),
         **dict.fromkeys(["correlated", "rho_by_nest"], bool),
         "interactions": {str: str},
         "distributions": {str: str},
         "endogenous": NAMES,
         "omit": [str],
         "epsilon_scale": float,
+        "types": int,
     },
     "instruments": {"blp": str, "local": str, "quadratic": str, "hausman": (bool, *NAMES)},
     "supply": dict.fromkeys(["costs", "form", "instruments", "absorb", "quantity"], str)

@@ -99,6 +99,22 @@ def populate(
     table: pd.DataFrame | None, products: ProductTable, model: Heterogeneity, integration: Integration
 ) -> Population:
     """The agents of each of the products' markets. Nodes are drawn if the table has none."""
+    people, marks = _people(table, products, model, integration), list(model.tastes.types)
+    if not marks:
+        return people
+    # Everyone appears once as each type.
+    count = len(marks) + 1
+    markets, weights, traits, rows = (
+        None if own is None else own.repeat(count, axis=0) for own in people[:4]
+    )
+    assert weights is not None and traits is not None
+    traits[:, marks] = np.tile(np.eye(count)[:, 1:], (len(people.weights), 1))
+    return Population(markets, weights / count, traits, rows, people.drawn, people.notes)  # type: ignore[arg-type]
+
+
+def _people(
+    table: pd.DataFrame | None, products: ProductTable, model: Heterogeneity, integration: Integration
+) -> Population:
     count = len(products.market_ids)
     if table is None or not model.varies:
         alone = Population(None, np.ones(1), np.ones((1, len(model.demographics.names))), None, False, [])

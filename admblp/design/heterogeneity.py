@@ -1,9 +1,11 @@
-"""From `random`, `interactions`, `distributions` and `pairwise` to labelled taste parameters."""
+"""From `random`, `interactions`, `distributions`, `discrete` and `pairwise` to labelled taste parameters."""
 
+import ast
 import contextlib
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from admblp.design.formulas.expressions import Expression
@@ -13,6 +15,8 @@ from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, suggestion
 from admblp.gmm.labels import find_label, squeeze
 from admblp.model.tastes import DISTRIBUTIONS, Tastes
+from admblp.runtime.arrays.namespace import uncompiled
+from admblp.runtime.trees import Codes, Floats
 
 
 class Heterogeneity(NamedTuple):
@@ -28,7 +32,22 @@ class Heterogeneity(NamedTuple):
     @property
     def parameters(self) -> list[str]:
         """The labels of `Params.tastes`."""
-        return self.labels + self.pairwise.labels
+        return self.labels + self.pairwise.labels + self.odds
+
+    @property
+    def odds(self) -> list[str]:
+        """The labels of each later type's log odds against the first."""
+        return [f"log_odds[{k + 2}]" for k in range(len(self.tastes.types))]
+
+    def types(self, traits: Floats) -> Codes:
+        """(R,) the type of agents with these traits (R, C), counted from 1."""
+        return 1 + (traits[:, list(self.tastes.types)] @ np.arange(1, len(self.odds) + 1)).astype(int)
+
+    def weights(self, params: Any, weights: Any, traits: Any) -> Floats:
+        """(R,) a population's weights at these parameters by label."""
+        with uncompiled():
+            odds: Any = np.array([params[label] for label in self.odds])
+            return np.asarray(self.tastes.weights(odds, weights, traits))
 
     @property
     def varies(self) -> bool:
@@ -99,6 +118,17 @@ def read_heterogeneity(
         terms, demographics = _joined(terms, own, products), _joined(demographics, traits, agents)
         loadings |= {f"pi[{term},{trait}]": (term, trait) for term in own for trait in traits}
 
+    marks = []
+    if spec.discrete:
+        if not (own := Formula.read(spec.discrete, products, constant=False, where="discrete").columns):
+            raise ModelError(
+                "discrete has no terms. Name those whose taste differs by type, such as 'prices'."
+            )
+        terms, marks = _joined(terms, own, products), [f"type {k}" for k in range(2, spec.types + 1)]
+        # `populate` fills these in.
+        demographics |= dict.fromkeys(marks, Expression.of(ast.Constant(0)))
+        loadings |= {f"tau[{term},{k}]": (term, mark) for k, mark in enumerate(marks, 2) for term in own}
+
     distributions = dict.fromkeys(terms, "normal")
     locations = {}
     chosen: dict[str, str] = {}
@@ -123,7 +153,8 @@ def read_heterogeneity(
     for label, (term, trait) in (locations | loadings).items():
         entries[label] = (list(terms).index(term), dimensions + list(demographics).index(trait))
     entries = _without(spec.omit, entries, dimensions)
-    tastes = Tastes(tuple(distributions.values()), tuple(entries.values()), float(spec.epsilon_scale))
+    types = tuple(dimensions + list(demographics).index(mark) for mark in marks)
+    tastes = Tastes(tuple(distributions.values()), tuple(entries.values()), float(spec.epsilon_scale), types)
     first, choice_sets = dimensions + len(demographics), not spec.names("availability0")
     pairwise = read_pairwise(spec.pairwise, products, agents, first, choice_sets)
     known = Formula(demographics | pairwise.traits, "agents")

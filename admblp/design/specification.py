@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from admblp.gmm.vcov import require_flags
 from admblp.model.inversion import Inversion
 from admblp.model.tastes import DISTRIBUTIONS
 
+MOST_TYPES = 50
 DEFAULT_COLUMNS = (
     "market_ids",
     "product_ids",
@@ -82,6 +83,8 @@ class Specification:
     zero_shares: str = "error"
     pairwise: str | None = None
     epsilon_scale: float = 1.0
+    discrete: str | None = None
+    types: int = 2
 
     def __post_init__(self) -> None:
         kinds: dict[str, Any] = {"interactions": Mapping, "distributions": Mapping, "columns": Mapping}
@@ -116,6 +119,10 @@ class Specification:
         scale = self.epsilon_scale
         if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 < scale < float("inf"):
             raise ModelError(f"epsilon_scale must be a number above 0, not {scale!r}.")
+        if not isinstance(self.types, Integral) or not 2 <= int(self.types) <= MOST_TYPES:
+            raise ModelError(f"types must be a whole number from 2 to {MOST_TYPES}, not {self.types!r}.")
+        if self.types != 2 and not self.discrete:
+            raise ModelError("types needs terms whose taste differs between them. Name those in `discrete`.")
         if self.rho_by_nest and self.nests is None:
             raise ModelError("rho_by_nest needs nests. Name their column in `nests`.")
 

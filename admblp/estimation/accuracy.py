@@ -59,7 +59,8 @@ def accurate_fit(design: Design, options: Options, prepared: Prepared, settings:
         dimensions, point = design.heterogeneity.dimensions, outcome.found.point
         if not (dimensions and design.population.drawn and point.usable) or fit.interrupted:
             return fit
-        rule = finer_rule(design.spec.integration, dimensions, *design.crowding)
+        (rows, agents), types = design.crowding, 1 + len(design.heterogeneity.odds)
+        rule = finer_rule(design.spec.integration, dimensions, rows, agents // types)
         try:
             shift = _shift(design, rule, options, prepared, point, fit)
         except (DataError, ModelError, KeyboardInterrupt) as error:
@@ -85,7 +86,10 @@ def accurate_fit(design: Design, options: Options, prepared: Prepared, settings:
 
 def _affordable(design: Design, rule: Integration) -> bool:
     agents = design.crowding[0] * rule.size**design.heterogeneity.dimensions if rule.quadrature else rule.size
-    return agents <= MOST_AGENTS and agents * len(design.table) <= MOST_PAIRS
+    return (
+        agents <= MOST_AGENTS
+        and agents * (1 + len(design.heterogeneity.odds)) * len(design.table) <= MOST_PAIRS
+    )
 
 
 def _unmeasured(fit: Fit, reason: str) -> Fit:

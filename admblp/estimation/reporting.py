@@ -1,6 +1,7 @@
 """From the end of a search to a `Fit`, with warnings about the economics in plain words."""
 
 import numpy as np
+import pandas as pd
 
 from admblp.design.checks import places
 from admblp.design.design import Design
@@ -32,6 +33,7 @@ def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outc
             design, point, prepared.task.space, prepared.clusters, further
         )
         notes += weak
+        result.tables |= _types(design, result)
         if solved.costs is not None:
             cost_faults, cost_notes = _costs(design, unpad(solved.costs))
             faults, notes = faults + cost_faults, notes + cost_notes
@@ -47,6 +49,18 @@ def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outc
         given=not settings.search and outcome.found.point.usable and not faults,
         rows=rows | ({} if prepared.clusters is None else {"clusters": prepared.clusters}),
     )
+
+
+def _types(design: Design, result: Estimates) -> dict[str, pd.DataFrame]:
+    """The weights of any discrete types, with standard errors by the delta method."""
+    if not (labels := design.heterogeneity.odds):
+        return {}
+    odds = np.exp(np.append(0.0, result.params[labels]))
+    weights = odds / odds.sum()
+    slopes = (np.diag(weights) - np.outer(weights, weights))[:, 1:]
+    variances = np.diag(slopes @ result.cov.loc[labels, labels].to_numpy() @ slopes.T)
+    table = {"weight": weights, "se": np.sqrt(np.maximum(variances, 0.0))}
+    return {"Types": pd.DataFrame(table, range(1, len(weights) + 1))}
 
 
 def _circumstances(design: Design, prepared: Prepared) -> Circumstances:

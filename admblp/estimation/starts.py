@@ -40,6 +40,11 @@ def _spreads(traits: Floats) -> Floats:
     return spreads
 
 
+def _rises(design: Design, values: Floats) -> bool:
+    """Whether a term's `values` (N,) rise with price."""
+    return bool(np.cov(values, design.table["prices"].astype(float))[0, 1] > 0)
+
+
 def _least_sensitivity(design: Design, values: Floats) -> float:
     """The taste for a term with these `values` (N,) at which most logit markups are half of price at most."""
     prices = design.table["prices"].to_numpy(dtype=float)
@@ -120,7 +125,7 @@ def plain_guess(design: Design) -> Guess:
             if design.priced.names and model.tastes.distributions[term] == "normal":
                 continue
             # Demand must start sloping down, or there are no markups.
-            rising = np.cov(x[:, term], design.table["prices"].astype(float))[0, 1] > 0
+            rising = _rises(design, x[:, term])
             least = _least_sensitivity(design, x[:, term]) if design.supply else 0.0
             least *= design.spec.epsilon_scale
             mean = (-1 if rising else 1) * max(abs(mean), 1 / sizes[term], least)
@@ -128,6 +133,17 @@ def plain_guess(design: Design) -> Guess:
     for label, (term, _) in zip(model.labels, model.tastes.entries, strict=True):
         if label.startswith("mu[") and term not in alone:
             start |= _centred(design, term, 0.5 / sizes[term])
+    for label, (term, trait) in zip(model.labels, model.tastes.entries, strict=True):
+        if trait in model.tastes.types:
+            # Types must start apart for their weights to matter. Later ones mind price more.
+            normal = model.tastes.distributions[term] == "normal"
+            down = model.terms.names[term] in priced and normal and _rises(design, x[:, term])
+            scale[label] = 1 / sizes[term] if normal else 1.0
+            start[label] = (
+                (-1 if down else 1) * scale[label] * (1 + model.tastes.types.index(trait)) / len(model.odds)
+            )
+    for label in model.odds:
+        start[label], scale[label] = 0.0, 1.0
 
     linear = np.concatenate([_sizes(side.x) for side in (design.demand, design.supply) if side])
     values = np.pad(coefficients[:width], (0, len(linear) - width))

@@ -55,8 +55,9 @@ class _InMarket:
                 None
             ]
             nests = Nests(members.astype(float), params.rho)
-        (loadings, psi), firms = self.tastes.split(params.tastes), min(self.firm_count, len(delta))
+        (loadings, psi, odds), firms = self.tastes.split(params.tastes), min(self.firm_count, len(delta))
         tastes = self.tastes(loadings, agents.traits)
+        agents = agents._replace(weights=self.tastes.weights(odds, *agents))
         market = Market(products, agents, tastes, params.alpha, nests, delta, firms, psi, self.tastes.scale)
         return self.function(market, Blocks(rows, traits, markets))
 

@@ -80,7 +80,7 @@ class Agents(NamedTuple):
 class Params(NamedTuple):
     """The parameters that shape substitution."""
 
-    tastes: Array  # (E + P,) the entries of `Tastes`, and the coefficients of pairwise terms
+    tastes: Array  # the entries of `Tastes`, the coefficients of pairwise terms, and the log odds of types
     rho: Array  # (G,)
     alpha: Array  # (A,)
 

@@ -33,16 +33,26 @@ DISTRIBUTIONS = {
 class Tastes:
     """Which of C agent traits load on which of K product terms.
 
-    A trait is a node, a demographic or a constant, so σ, π and locations are all entries of one matrix.
+    A trait is a node, a demographic, a constant or the mark of a type, so σ, π, τ and locations are all
+    entries of one matrix.
     """
 
     distributions: tuple[str, ...]  # (K,)
     entries: tuple[tuple[int, int], ...]  # (E,) term and trait
     scale: float = 1.0  # of the logit shock
+    types: tuple[int, ...] = ()  # (D,) the traits that mark each discrete type after the first
 
-    def split(self, values: Array) -> tuple[Array, Array]:
-        """The entries' values (E,) and the pairwise terms' (P,), from all of them."""
-        return values[: len(self.entries)], values[len(self.entries) :]
+    def split(self, values: Array) -> tuple[Array, Array, Array]:
+        """The entries' values (E,), the pairwise terms' (P,) and the types' log odds (D,), from all."""
+        first, last = len(self.entries), len(values) - len(self.types)
+        return values[:first], values[first:last], values[last:]
+
+    def weights(self, log_odds: Array, weights: Array, traits: Array) -> Array:
+        """(I,) agents' weights, from those that they have when all types are equally common."""
+        if not self.types:
+            return weights
+        index = sum(log_odds[k] * traits[:, trait] for k, trait in enumerate(self.types))
+        return weights * xp.exp(index) * ((1 + len(self.types)) / (1 + xp.sum(xp.exp(log_odds))))
 
     def __call__(self, values: Array, traits: Array) -> Array:
         """Tastes (K, I) from the entries' `values` (E,) and the agents' `traits` (I, C)."""

@@ -65,6 +65,7 @@ def _model(design: Design) -> str:
         **{f"Interactions of {term}": formula for term, formula in spec.interactions.items()},
         **{f"Distribution of {term}": name for term, name in spec.distributions.items()},
         "Held at zero": ", ".join(spec.omit),
+        f"Tastes that differ between {spec.types} types": spec.discrete,
         "Pairwise terms": spec.pairwise,
         "Availability": "differs among agents" * design.heterogeneity.pairwise.restricted,
         "Scale of the logit shock": f"{spec.epsilon_scale:g}" * (spec.epsilon_scale != 1),

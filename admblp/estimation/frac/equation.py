@@ -35,6 +35,7 @@ def beyond_frac(design: Design) -> list[str]:
         "pairwise terms": model.pairwise.terms,
         "availability": model.pairwise.restricted,
         "logit tastes": "logit" in model.tastes.distributions,
+        "discrete types": model.odds,
         "epsilon_scale": model.tastes.scale != 1,
     }
     return [name for name, present in parts.items() if present]

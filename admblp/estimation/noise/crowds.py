@@ -93,7 +93,11 @@ def _survey_crowd(design: Design, survey: Survey) -> Crowd:
 
 def _draws(crowd: Crowd) -> Draws:
     people, dimensions = crowd.people, crowd.model.dimensions
-    markets, demographics = _market_codes(people), people.traits[:, dimensions:]
+    # Types are enumerated, not drawn.
+    markets, demographics = (
+        _market_codes(people),
+        np.delete(people.traits, list(crowd.model.tastes.types), 1)[:, dimensions:],
+    )
     if (given := crowd.model.pairwise.given) and crowd.table is not None:
         demographics = np.column_stack([demographics, fingerprints(crowd.table, given)[people.rows]])
     varied = bool((demographics != demographics[:1]).any())

@@ -28,6 +28,7 @@ def distribution(design: Design, params: Any, term: int, market: Any = None) -> 
     code = None if market is None else design.market_code(market)
     chosen = slice(None) if code is None or people.markets is None else people.markets == code
     traits, weights, nodes = people.traits[chosen], people.weights[chosen], model.dimensions
+    weights = model.weights(params, weights, traits)
     if people.drawn:
         # Quadrature nodes would show as spikes, so the normal that they stand for is drawn instead.
         centres, group = np.unique(traits[:, nodes:] @ loadings[nodes:], return_inverse=True)

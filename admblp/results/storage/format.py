@@ -16,6 +16,7 @@ FORMAT, VERSION, MANIFEST = "admblp result", 2, "manifest.json"
 MODEL = (
     *("linear", "random", "interactions", "correlated", "distributions", "nests", "rho_by_nest", "absorb"),
     *("instruments", "endogenous", "columns", "market_size", "zero_shares", "pairwise", "epsilon_scale"),
+    *("discrete", "types"),
     "omit",
 )
 MODEL_PARTS: dict[str, tuple[type, tuple[str, ...]]] = {

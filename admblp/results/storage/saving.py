@@ -33,7 +33,7 @@ def _model(spec: Specification) -> dict[str, Any]:
     model = fields(spec, MODEL)
     for name, (_, names) in MODEL_PARTS.items():
         model[name] = None if (part := getattr(spec, name)) is None else fields(part, names)
-    model["epsilon_scale"] = float(spec.epsilon_scale)
+    model |= {"epsilon_scale": float(spec.epsilon_scale), "types": int(spec.types)}
     # Any sequence serves as a list of columns, and anything array-like as rows of ownership matrices.
     if not isinstance(spec.endogenous, str | None):
         model["endogenous"] = list(spec.endogenous)
