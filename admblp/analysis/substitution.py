@@ -16,6 +16,7 @@ from admblp.design.checks import column, numeric
 from admblp.design.formulas.formula import Formula
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError
+from admblp.files.names import find_column
 from admblp.model import substitution
 from admblp.model.market import Market
 from admblp.runtime.blocks import Blocks
@@ -24,6 +25,11 @@ from admblp.runtime.blocks import Blocks
 def _in_terms_of(base: Baseline, name: str, absorbed: Any) -> tuple[Demand, list[Caution]]:
     """Demand with the column `name` in the place of prices, and what to warn of."""
     design, table = base.design, base.table
+    if find_column(design.cells, name) and not find_column(table.columns, name):
+        raise ModelError(
+            f"'{name}' is a column of pairs, and elasticities are to those of products. Change it in a "
+            "counterfactual's `pairs`."
+        )
     name = str(column(table, name).name)
     spellings, (extra, known) = design.spellings(name), absorbed_terms(design, absorbed, base.unseen)
     linear, given = (formula.using(table, spellings) for formula in (design.demand.formula, extra))

@@ -103,6 +103,8 @@ def change(rows: Rows, characteristics: Any, absorbed: Formula) -> tuple[pd.Data
     names: list[str] = []
     columns: dict[str, Any] = {}
     for key, given in ({} if characteristics is None else characteristics).items():
+        if find_column(design.cells, key) and not find_column(table.columns, key):
+            raise ModelError(f"'{key}' is a column of pairs. Give its new values in `pairs`.")
         name = str(column(table, key).name)
         spellings = design.spellings(name)
         if spellings & design.price_columns:
