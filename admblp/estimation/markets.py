@@ -110,7 +110,7 @@ def linearise(
     inputs = _together([part.inputs for part in surveys])
     function = Partial(_Pass.quickly, _Pass(tuple(part.lean for part in surveys), supply, inversion))
     passes = (1.0 + directions.tastes.shape[1]) * (1 + 4 * supply)
-    if len(params.tastes) and (surveys or _earns_a_kernel(economy, passes)):
+    if surveys or (len(params.tastes) and _earns_a_kernel(economy, passes)):
         passes = ALWAYS
 
     def attempt(delta: Array, trusted: Array, only: Any) -> tuple[Blocks, Array]:

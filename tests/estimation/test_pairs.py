@@ -190,6 +190,7 @@ def test_products_are_added_moved_and_removed(near):
         near.counterfactual(pairs=theirs)
 
 
+@pytest.mark.slow
 def test_micro_moments_use_pairs_and_second_choices():
     problem = Problem(PRODUCTS, agents=AGENTS, pairs=PAIRS, nests="segment", **DISTANCE)
     survey = Survey("trips", 500, markets=[2])
@@ -213,6 +214,15 @@ def test_micro_moments_use_pairs_and_second_choices():
         / plain.shares(delta).sum(),
         second @ plain.weights / (able @ plain.weights),
     ]
+    assert_allclose(fit.tables["Micro moments: trips"]["fitted"], expected, 1e-9)
+
+
+def test_micro_moments_need_no_taste_parameter():
+    moment = MicroMoment("far", 1.0, Survey("trips", 500, markets=[2]), mean="distance", given="inside")
+    fit = Problem(PRODUCTS, agents=AGENTS, pairs=PAIRS).evaluate({}, moments=[moment], weights="2sls")
+    plain = Plain(2, lambda c: 0 * c["distance"])
+    mass = plain.choices(plain.invert())[0] * plain.weights
+    expected = np.average(plain.columns["distance"], weights=mass)
     assert_allclose(fit.tables["Micro moments: trips"]["fitted"], expected, 1e-9)
 
 
