@@ -163,3 +163,12 @@ def test_unreachable_shares_are_found_as_by_trying_every_set(seed):
     short = [own.tolist() for own in sets if shares[own].sum() >= access[own].any(axis=0) @ weights]
     found = _beyond_reach(access, weights, shares)
     assert found.tolist() in short if short else found is None
+
+
+def test_size_classes_take_their_own_part_of_the_pairs(monkeypatch):
+    kept = AGENTS[(AGENTS["market_ids"] < 2) | AGENTS["agent_ids"].isin([30, 40, 50, 60])]
+    model = {"agents": kept[["market_ids", "agent_ids"]], "pairs": PAIRS.drop(columns="availability")}
+    expected = delta(**model)
+    monkeypatch.setattr("admblp.design.layout.WORTH_A_CLASS", 0)
+    assert len({size.agents for size in design_of(problem(**model)).layout.plan.classes}) > 1
+    assert_allclose(delta(**model), expected, atol=1e-11)
