@@ -13,6 +13,7 @@ from admblp import datasets, gmm, model
 from admblp.design import instruments
 from admblp.design.nodes import Integration
 from admblp.design.specification import Supply
+from admblp.design.timing import Timing
 from admblp.errors import DataError, ModelError
 from admblp.files.reading import read_table
 from admblp.gmm.vcov import Vcov
@@ -33,6 +34,7 @@ __all__ = [
     "ModelError",
     "Problem",
     "Supply",
+    "Timing",
     "Vcov",
     "datasets",
     "gmm",

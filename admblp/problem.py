@@ -9,6 +9,7 @@ from admblp.design.design import Design
 from admblp.design.nodes import Integration
 from admblp.design.rules import UNCHOSEN
 from admblp.design.specification import Specification, Supply
+from admblp.design.timing import Timing
 from admblp.display.cautions import warn, warn_unused
 from admblp.display.spelling import printable
 from admblp.errors import ModelError, listing
@@ -61,6 +62,7 @@ class Problem:
         integration: How nodes are drawn where `agents` has none. By default a rule is chosen, and refined
             until its error is under a quarter of a standard error.
         supply: The supply side, to estimate it jointly.
+        timing: Moments in the innovations of errors that persist, rather than in their levels.
         inversion: How shares are inverted.
         columns: Other names for the default columns. `market_ids` may be a list of columns.
         market_size: A column or number that turns the `quantities` column into shares.
@@ -94,6 +96,7 @@ class Problem:
         agents: Any = None,
         integration: Integration | None = None,
         supply: Supply | None = None,
+        timing: Timing | None = None,
         inversion: Inversion | None = None,
         columns: Mapping[str, Any] | None = None,
         market_size: str | float | None = None,
@@ -118,6 +121,7 @@ class Problem:
             endogenous=endogenous,
             integration=integration or UNCHOSEN,
             supply=supply,
+            timing=timing,
             inversion=inversion or Inversion(),
             columns=columns or {},
             market_size=market_size,
@@ -216,7 +220,9 @@ class Problem:
         prepared = prepare(design, options, True)
         review_price(self._design, price)
         settings = settings_for(prepared.task, settings)
-        if missing := [label for label in self._design.nonlinear_labels if label not in prepared.given]:
+        if missing := [
+            label for label in design.nonlinear_labels + design.phi_labels if label not in prepared.given
+        ]:
             raise ModelError(
                 f"params has no value for {listing(missing, 10)}. Give every nonlinear parameter one."
             )

@@ -12,6 +12,7 @@ from admblp.design import instruments
 from admblp.design.nodes import Integration
 from admblp.design.products import id_names, numbered, with_default_names
 from admblp.design.specification import Specification, Supply
+from admblp.design.timing import Timing
 from admblp.errors import ModelError, listing
 from admblp.files.reading import read_table
 from admblp.gmm.vcov import cluster_columns
@@ -38,6 +39,9 @@ def _specification(job: Job) -> Specification:
     shaping = {
         key: job["data"][key] for key in ("columns", "market_size", "zero_shares") if key in job["data"]
     }
+    if "timing" in job.settings:
+        require(job["timing"], ["period"], "[timing]")
+        shaping["timing"] = Timing(**job["timing"])
     return Specification(
         **job["model"],
         **shaping,

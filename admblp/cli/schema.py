@@ -90,6 +90,13 @@ MODEL_FILE = {
     "instruments": {"blp": str, "local": str, "quadratic": str, "hausman": (bool, *NAMES)},
     "supply": dict.fromkeys(["costs", "form", "instruments", "absorb", "quantity"], str)
     | {"ownership": OWNERSHIP, "floor": float},
+    "timing": {
+        "period": str,
+        "unit": NAMES,
+        "demand": (str, {str: str}),
+        "supply": (str, {str: str}),
+        "phi": [str],
+    },
     "integration": {"kind": str, "size": int, "seed": int, "shared": bool},
     "inversion": {"tolerance": float, "max_iterations": int, "derivative": str},
     "estimate": {"method": str} | ESTIMATORS["fit"] | ESTIMATORS["sample"] | ESTIMATORS["frac"],

@@ -1,12 +1,13 @@
 """`from_pyblp`: a `pyblp.Problem`, with the arguments of its `solve`, as a problem and a start."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from admblp.conversion.equations import read_side
+from admblp.conversion.equations import read_side, read_timing
 from admblp.conversion.tables import Table
 from admblp.conversion.tastes import read_tastes
 from admblp.design.specification import Supply
@@ -48,9 +49,12 @@ def from_pyblp(
     pi: Any = None,
     rho: Any = None,
     *,
+    phi: Any = None,
     beta: Any = None,
     gamma: Any = None,
     costs_bounds: Any = None,
+    demand_moment_types: Any = "levels",
+    supply_moment_types: Any = "levels",
     products: Any = None,
     agents: Any = None,
     compute: Compute | None = None,
@@ -60,7 +64,8 @@ def from_pyblp(
 
     Args:
         theirs: The problem, from which the data and the model are read.
-        sigma, pi, rho, beta, gamma, costs_bounds: As in its `solve`. Zeros stay out of the model.
+        sigma, pi, rho, phi, beta, gamma: As in its `solve`. Zeros stay out of the model.
+        costs_bounds, demand_moment_types, supply_moment_types: As in its `solve`.
         products, agents: The tables that it was built from. PyBLP keeps only the columns that its model
             uses, so pass them to have the others, for micro moments, groups and counterfactuals.
         compute: Which devices to use.
@@ -75,20 +80,27 @@ def from_pyblp(
     pi = _matrix("pi", pi, [(theirs.K2, theirs.D)])
     model, start = read_tastes(goods, people, theirs.rc_types, sigma, pi) if theirs.K2 else ({}, {})
     nests, values = _nests(goods, theirs.unique_nesting_ids, _matrix("rho", rho, [(theirs.H, 1), (1, 1)]))
-    formulations = theirs.product_formulations
-    demand = read_side(goods, "demand", formulations[0], _linear("beta", beta, theirs.K1))
+    if agents is not None and not start:
+        warn_unused("agents", "tastes do not vary in this model")
+    varied, formulations = bool(start), theirs.product_formulations
+    sides = [
+        demand := read_side(
+            goods, "demand", formulations[0], _linear("beta", beta, theirs.K1), demand_moment_types
+        )
+    ]
     model |= nests | {"linear": demand.formula, "absorb": demand.absorb, "instruments": demand.instruments}
     model["endogenous"] = ["prices", *demand.endogenous] if demand.endogenous else None
     gamma, floor = _linear("gamma", gamma, theirs.K3), _floor(costs_bounds, theirs.K3)
-    if agents is not None and not start:
-        warn_unused("agents", "tastes do not vary in this model")
-    varied, start = bool(start), start | values | demand.start
     if theirs.K3:
-        costs = read_side(goods, "supply", formulations[2], gamma)
+        sides.append(costs := read_side(goods, "supply", formulations[2], gamma, supply_moment_types))
         model["supply"] = Supply(
             costs.formula, theirs.costs_type, costs.instruments, costs.absorb, floor=floor
         )
-        start |= costs.start
+    elif supply_moment_types != "levels":
+        warn_unused("supply_moment_types", "the problem has no supply side")
+    size = len(sides) * bool(goods.field("lag_indices").size)
+    model["timing"], persistence = read_timing(goods, sides, _matrix("phi", phi, [(size, size)]))
+    start |= values | persistence | demand.start | sides[-1].start
     problem = Problem(
         goods.frame(products), agents=people.frame(agents) if varied else None, compute=compute, **model
     )
@@ -107,7 +119,7 @@ def _check(theirs: Any, others: Mapping[str, Any]) -> None:
         if name in ELSEWHERE:
             raise ModelError(f"{name} is no part of a problem here. Leave it out, and use {ELSEWHERE[name]}.")
         if name not in NUMERICAL:
-            known = [*NUMERICAL, *ELSEWHERE, "sigma", "pi", "rho", "beta", "gamma", "costs_bounds"]
+            known = [*NUMERICAL, *ELSEWHERE, *inspect.signature(from_pyblp).parameters]
             raise ModelError(f"from_pyblp has no argument '{name}'. {suggestion(name, known)}")
         warn_unused(name, "it steers only PyBLP's own numerical methods")
     if theirs.MC:
@@ -120,8 +132,6 @@ def _check(theirs: Any, others: Mapping[str, Any]) -> None:
         raise ModelError("epsilon_scale cannot be carried over.")
     if theirs.agents.availability.size:
         raise ModelError("availability cannot be carried over.")
-    if Table(theirs.products, "products").field("lag_indices").size:
-        raise ModelError("lag_indices cannot be carried over.")
 
 
 def _matrix(name: str, given: Any, shapes: Sequence[tuple[int, int]], blanks: bool = False) -> Floats:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from admblp.design.agents import Population, most_rows, populate, read_agents, read_pairs
 from admblp.design.checks import column, id_codes, numeric
-from admblp.design.equations import Equation, PaddedEquation, read_equation
+from admblp.design.equations import Equation, PaddedEquation
 from admblp.design.formulas.formula import Formula
 from admblp.design.heterogeneity import read_heterogeneity
 from admblp.design.layout import Layout, arrange
@@ -23,6 +23,7 @@ from admblp.design.ownership import Ownership, column_rows, matrix_columns, read
 from admblp.design.pairs import wide
 from admblp.design.pairs.long import widen
 from admblp.design.pairs.review import Sizes, check_reach, check_values, sizes
+from admblp.design.panels import read_side
 from admblp.design.products import JOINER, ProductTable, numbered, read_products
 from admblp.design.rules import UNCHOSEN, first_rule
 from admblp.design.specification import Specification
@@ -62,9 +63,7 @@ class Design:
         )
         self.nests: Any
         self.nests, self.nest_ids = id_codes(self.table, spec.nests) if spec.nests else (None, pd.Index([]))
-        self.demand = read_equation(
-            self.table, "demand", spec.linear, spec.instruments, spec.absorb, self.endogenous_columns()
-        )
+        self.demand = read_side(self.table, spec, "demand", self.endogenous_columns())
         self.price_columns = self.spellings("prices")
         self.priced = self.demand.formula.only(self.demand.formula.using(self.table, self.price_columns))
         self.has_prices = bool(
@@ -171,7 +170,7 @@ class Design:
 
     def instrumented(self, fixed: Collection[str]) -> list[str]:
         """For demand, and then any supply, what is instrumented and by how many instruments, in words."""
-        count = sum(label not in fixed for label in self.nonlinear_labels)
+        count = sum(label not in fixed for label in self.nonlinear_labels + self.phi_labels)
         others = [f"{count} nonlinear parameter{'s' * (count > 1)}"] * bool(count)
         sides = [("demand", self.demand, self.instrumented_terms, others)]
         sides += [("costs", self.supply, self.supply.endogenous, [])] if self.supply else []
@@ -211,9 +210,7 @@ class Design:
         endogenous = self.spellings("shares") | (
             self.spellings(supply.quantity) if supply.quantity else set()
         )
-        return read_equation(
-            self.table, "supply", supply.costs, supply.instruments, supply.absorb, endogenous
-        )
+        return read_side(self.table, self.spec, "supply", endogenous)
 
     @property
     def rho_labels(self) -> list[str]:
@@ -226,13 +223,18 @@ class Design:
         return self.heterogeneity.parameters + self.rho_labels
 
     @property
+    def phi_labels(self) -> list[str]:
+        """The errors' persistence, which is searched for but has no bearing on demand."""
+        return list(self.spec.timing.entries) if self.spec.timing else []
+
+    @property
     def linear_labels(self) -> list[str]:
         costs = self.supply.formula.names if self.supply else []
         return [f"beta[{name}]" for name in self.demand.formula.names] + [f"gamma[{name}]" for name in costs]
 
     @property
     def labels(self) -> list[str]:
-        return self.nonlinear_labels + self.linear_labels
+        return self.nonlinear_labels + self.phi_labels + self.linear_labels
 
     @property
     def extent(self) -> str:

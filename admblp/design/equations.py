@@ -15,6 +15,7 @@ from admblp.design.formulas.expressions import Expression
 from admblp.design.formulas.formula import Formula
 from admblp.design.layout import Axis
 from admblp.design.products import numbered
+from admblp.design.timing import Lags
 from admblp.errors import ModelError, listing
 from admblp.runtime.trees import Codes, Floats
 
@@ -26,6 +27,7 @@ class PaddedEquation(NamedTuple):
     z: Array  # (rows, M)
     slope: Array  # (M, L) Z′X / N
     effects: Effects
+    lags: Lags | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Equation:
     effects: list[Codes]
     x: Floats  # (N, L) with the effects absorbed
     z: Floats  # (N, M) likewise
+    # Under timing assumptions: each row's lag (N,) or −1, and the `Lags.blocks` of the instruments.
+    before: Codes | None = None
+    blocks: tuple[tuple[int, int, int], ...] = ()
+    stacked: tuple[str, ...] = ()  # their labels
 
     @property
     def excluded(self) -> list[str]:
@@ -46,16 +52,22 @@ class Equation:
 
     @property
     def instruments(self) -> list[str]:
-        """The excluded ones, then the exogenous regressors."""
+        """The excluded ones, then the exogenous regressors; under timing assumptions, block by block."""
+        if self.blocks:
+            return list(self.stacked)
         return self.excluded + [name for name in self.formula.names if name not in self.endogenous]
 
     def padded(self, rows: Axis) -> PaddedEquation:
         arrays: list = [rows.pad(self.x), rows.pad(self.z), self.z.T @ self.x / len(self.x)]
-        return PaddedEquation(arrays[0], arrays[1], arrays[2], Effects.build(self.effects, rows.pad))
+        lags = None if self.before is None else Lags.over(rows, self.before, self.blocks)
+        return PaddedEquation(arrays[0], arrays[1], arrays[2], Effects.build(self.effects, rows.pad), lags)
 
     def two_stage(self, y: Floats, extra: Floats | None = None) -> Floats:
         """2SLS coefficients of y (N,) on the regressors and then on `extra` (N, K) ones."""
         x = self.x if extra is None else np.column_stack([self.x, demean(extra, self.effects)])
+        if self.blocks:
+            # Blocks may repeat instruments.
+            return np.linalg.lstsq(self.z @ np.linalg.lstsq(self.z, x, rcond=None)[0], y, rcond=None)[0]
         factor = np.linalg.cholesky(self.z.T @ self.z)
         left = np.linalg.solve(factor, self.z.T @ x)
         norms = np.maximum(np.linalg.norm(left, axis=0), 1e-300)

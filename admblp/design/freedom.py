@@ -43,7 +43,7 @@ def _after_regressors(side: Equation, priced: Collection[str], clusters: Codes |
     count, width = side.x.shape
     units = count if clusters is None else np.min(clusters.max(axis=0)) + 1
     focus = np.array([name not in side.formula.names or name in priced for name in side.instruments], bool)
-    if width <= FEW * units or focus.all() or not focus.any():
+    if width <= FEW * units or side.blocks or focus.all() or not focus.any():
         return 1 - max(width - 1, 0) / count
     # What identifies the endogenous coefficients is the part of their instruments that the rest leave.
     basis = np.linalg.qr(np.hstack([side.z[:, ~focus], side.z[:, focus]]))[0]

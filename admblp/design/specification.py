@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from admblp.design.nodes import Integration
+from admblp.design.timing import Timing
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.vcov import require_flags
 from admblp.model.inversion import Inversion
@@ -77,6 +78,7 @@ class Specification:
     endogenous: str | Sequence[str] | None = None
     integration: Integration = field(default_factory=Integration)
     supply: Supply | None = None
+    timing: Timing | None = None
     inversion: Inversion = field(default_factory=Inversion)
     columns: Mapping[str, Any] = field(default_factory=dict)
     market_size: str | float | None = None
@@ -89,6 +91,7 @@ class Specification:
     def __post_init__(self) -> None:
         kinds: dict[str, Any] = {"interactions": Mapping, "distributions": Mapping, "columns": Mapping}
         kinds |= {"integration": Integration, "inversion": Inversion, "supply": Supply, "nests": str}
+        kinds["timing"] = Timing
         for name, kind in kinds.items():
             if not isinstance(value := getattr(self, name), kind | None):
                 wanted = {Mapping: "a dict", str: "a column's name"}.get(

@@ -19,6 +19,7 @@ class Regressions(NamedTuple):
     outcomes: Sequence[Array]  # (rows,) each one's left side
     sample: Sample
     unadjusted: bool
+    phi: Array | None = None  # (2, 2) under timing assumptions
 
     def _parts(self, coefficients: Array) -> Iterator[tuple[PaddedEquation, Array, Array]]:
         width = self.sides[0].x.shape[1]
@@ -31,8 +32,30 @@ class Regressions(NamedTuple):
     def mean(self, coefficients: Array) -> Array:
         """(M,) the instruments' moments. They are linear, so the same gives derivatives (M, P)."""
         # Z has the effects absorbed already, so no derivative has to pass through absorbing them.
-        parts = self._parts(coefficients)
-        return xp.concatenate([side.z.T @ y / self.sample.count - side.slope @ own for side, y, own in parts])
+        parts, count = self._parts(coefficients), self.sample.count
+        if self.phi is None:
+            return xp.concatenate([side.z.T @ y / count - side.slope @ own for side, y, own in parts])
+        blocks = self._blocks([y - side.x @ own for side, y, own in parts])
+        return xp.concatenate([z.T @ residuals / count for z, residuals in blocks])
+
+    def _blocks(self, errors: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
+        """Each block of instruments, and what they multiply given the errors: (rows,) or (rows, P) alike."""
+        for row, (side, own) in enumerate(zip(self.sides, errors, strict=True)):
+            if side.lags is None or self.phi is None:
+                yield side.z, own
+                continue
+            columns = [error[:, None] if error.ndim == 1 else error for error in errors]
+            predicted: Any = sum(self.phi[row, k] * error for k, error in enumerate(columns))
+            for block, residuals in side.lags.residuals(columns[row], predicted):
+                yield side.z[:, block], residuals.reshape(own.shape)
+
+    def _slope(self) -> Array:
+        """(M, L) minus the moments' derivatives in the coefficients."""
+        if self.phi is None:
+            return xp.block_diag(*(side.slope for side in self.sides))
+        size = sum(side.x.shape[1] for side in self.sides)
+        nothing = [xp.zeros((len(side.x), size)) for side in self.sides]
+        return self._replace(outcomes=nothing).mean(-xp.eye(size))
 
     def spread(
         self, errors: Sequence[Array], rows: Sequence[Any], surveys: Sequence[Added]
@@ -45,7 +68,7 @@ class Regressions(NamedTuple):
             spread = Spread(matrix)
         else:
             spread = self.sample.spread(
-                xp.hstack([*(side.z * error[:, None] for side, error in pairs), *rows])
+                xp.hstack([*(z * own[:, None] for z, own in self._blocks(errors)), *rows])
             )
         if not surveys:
             return spread, xp.zeros_like(spread.centred)
@@ -59,10 +82,7 @@ class Regressions(NamedTuple):
     ) -> Linear:
         """The coefficients at the positions `hidden`, given `known` (L,), which is zero there."""
         means: Any = [self.mean(known), *(part.mean for part in surveys)]
-        intercept, slope = (
-            xp.concatenate(means),
-            xp.block_diag(*(side.slope for side in self.sides))[:, hidden],
-        )
+        intercept, slope = xp.concatenate(means), self._slope()[:, hidden]
 
         def covariance(values: Array) -> Array:
             spread, survey = self.spread(self.errors(xp.put(known, hidden, values)), (), surveys)

@@ -6,12 +6,14 @@ import pandas as pd
 from admblp.design.checks import places
 from admblp.design.design import Design
 from admblp.design.freedom import shortfall
+from admblp.design.timing import KINDS
 from admblp.display.cautions import Caution
 from admblp.errors import listing
 from admblp.estimation.identification.strength import instrument_strength
 from admblp.estimation.noise.sources import advice, draw_count
 from admblp.estimation.system import LOWEST_LOG_COST, Details
 from admblp.estimation.tasks import Prepared
+from admblp.gmm.clustering import ways
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.estimator import Outcome, Settings
 from admblp.gmm.inference import Circumstances, infer
@@ -32,7 +34,7 @@ def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outc
         result.tables, weak = instrument_strength(
             design, point, prepared.task.space, prepared.clusters, further
         )
-        notes += weak
+        notes += weak + _serial(design, prepared)
         result.tables |= _types(design, result)
         if solved.costs is not None:
             cost_faults, cost_notes = _costs(design, unpad(solved.costs))
@@ -106,6 +108,28 @@ def _boundary(design: Design, prepared: Prepared, result: Estimates) -> list[Cau
                 if prepared.vcov.small_sample is False
                 else "Its interval starts there, and the other standard errors count it as estimated."
             ),
+        )
+    ]
+
+
+def _serial(design: Design, prepared: Prepared) -> list[Caution]:
+    """Of the moments that timing assumptions give, only those in innovations are unrelated over time."""
+    timed = [side for side in (design.demand, design.supply) if side and side.before is not None]
+    if design.spec.timing is None or all(
+        KINDS[kind] == "innovations" for side in timed for kind, *_ in side.blocks
+    ):
+        return []
+    before = np.asarray(timed[0].before)
+    if prepared.clusters is not None and any(
+        (own == own[before])[before >= 0].all() for own in ways(prepared.clusters)
+    ):
+        return []
+    return [
+        Caution(
+            "serial-correlation",
+            "Moments in levels or in differenced innovations are correlated over time, which these "
+            "standard errors leave out. Use Vcov(cluster=...) with a column that is constant within "
+            f"{listing(design.spec.timing.units)}.",
         )
     ]
 

@@ -62,6 +62,9 @@ def _chain_devices(design: Design) -> Sequence[Any]:
 
 def sample(design: Design, options: Options, settings: Settings, schedule: Schedule, prior: Any) -> Posterior:
     """Find the optimum, and run the chains around it."""
+    if design.phi_labels:
+        # How well the linear parameters are known depends on φ, which concentrating them out would miss.
+        options = replace(options, exact=True)
     prepared, given = _prepare(design, options, prior)
     settings = settings_for(prepared.task, settings)
     result = draw(

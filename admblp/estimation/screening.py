@@ -20,8 +20,10 @@ def very_large(design: Design) -> bool:
 
 
 def sample_of_markets(design: Design) -> Design | None:
-    """The same model on some of its markets, or None if they are too few to carry it."""
+    """The same model on some of its markets, or None if they are too few to carry it or need lags."""
     products, people, count = design.products, design.population, len(design.products.market_ids)
+    if design.spec.timing:
+        return None
     runs = np.random.default_rng(0).permutation(count // RUN)[: max(SAMPLE, count // 50) // RUN]
     chosen = np.isin(np.arange(count) // RUN, runs)
     codes, rows = np.cumsum(chosen) - 1, chosen[products.markets]

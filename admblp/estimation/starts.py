@@ -113,6 +113,8 @@ def plain_guess(design: Design) -> Guess:
         start[label] = 0.5 * scale[label] * (term == trait < model.dimensions)
     for label in design.rho_labels:
         start[label], scale[label] = 0.3, 0.3
+    for label in design.phi_labels:
+        start[label], scale[label] = 0.5 * ("," not in label), 0.45
 
     # The mean effects of terms that are not linear too have to come from their tastes.
     alone = [k for k, name in enumerate(model.terms.names) if name not in design.demand.formula.names]

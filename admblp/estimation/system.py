@@ -55,6 +55,12 @@ class Structure:
     unadjusted: bool
     inversion: Inversion
     linear: int  # L
+    # (entry, place in Φ counted by rows) under timing assumptions.
+    persistence: tuple[tuple[int, int], ...] | None = None
+
+    def phi(self, x: Array) -> Array | None:
+        """(2, 2) the errors' coefficients on their lags."""
+        return None if self.persistence is None else _scatter(x, self.persistence, 4).reshape(2, 2)
 
     @cached_property
     def hidden(self) -> Codes:
@@ -123,7 +129,7 @@ class System:
         demand: Linear | None = None,
     ) -> Moments:
         """The steps that are linear in rows."""
-        structure, regressions = self.structure, self._regressions(markets)
+        structure, regressions = self.structure, self._regressions(x, markets)
         linear = self._linear(regressions, known, weighting, surveys, demand)
         coefficients = xp.put(known, structure.hidden, linear.values)
         errors = regressions.errors(coefficients)
@@ -179,7 +185,13 @@ class System:
             outcomes.append(
                 -self._cost_index(costs + STEP * 1j).imag[:, None] / STEP * moves.markups @ moving
             )
-        direct = Regressions(self.equations, outcomes, self.sample, structure.unadjusted).mean(known_slopes)
+        regressions = self._regressions(x, markets)
+        direct = regressions._replace(outcomes=outcomes).mean(known_slopes)
+        for entry, _ in structure.persistence or ():
+            # The moments are linear in Φ, so a whole step gives the derivative.
+            coefficients = xp.put(known, structure.hidden, moments.linear.values)
+            moved = regressions._replace(phi=structure.phi(x + steps[entry]))
+            direct[:, entry] += moved.mean(coefficients) - regressions.mean(coefficients)
         direct = xp.concatenate([direct, *(slopes @ moving for _, slopes in pairs)])
         linear = moments.linear.equations @ direct
         mean = direct - moments.linear.slope @ linear
@@ -203,12 +215,14 @@ class System:
         markets = self._markets(structure.params(x, known), inverted.delta, None)
         return markets._replace(inverted=inverted.inverted), known, demand._replace(values=known[hidden])
 
-    def _regressions(self, markets: Markets) -> Regressions:
+    def _regressions(self, x: Array, markets: Markets) -> Regressions:
         """The equations, with δ and any costs on their left."""
         outcomes = [markets.delta]
         if markets.markups is not None:
             outcomes.append(self._cost_index(self.economy.products.prices - markets.markups))
-        return Regressions(self.equations, outcomes, self.sample, self.structure.unadjusted)
+        return Regressions(
+            self.equations, outcomes, self.sample, self.structure.unadjusted, self.structure.phi(x)
+        )
 
     def _linear(
         self,

@@ -101,11 +101,12 @@ def _sample(design: Design, codes: Codes | None) -> Sample:
 
 
 def _baseline(design: Design, size: int) -> Any:
-    """(M, M) Z′Z/N by equation, and the identity for further moments."""
+    """(M, M) Z′Z/N by equation and kind of moment, and the identity for further moments."""
     matrix, at = np.eye(size), 0
     for side in filter(None, (design.demand, design.supply)):
-        stop = at + side.z.shape[1]
-        matrix[at:stop, at:stop], at = side.z.T @ side.z / len(side.z), stop
+        for z in np.hsplit(side.z, [start for _, start, _ in side.blocks[1:]]):
+            stop = at + z.shape[1]
+            matrix[at:stop, at:stop], at = z.T @ z / len(z), stop
     return matrix
 
 
@@ -192,7 +193,11 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
             "Unadjusted errors are for instrument moments alone. With your own, use vcov='robust'."
         )
     everything = options.exact or vcov.many_moments or has_rows
-    price = options.price or ("demand" if options.method == "cue" and not everything else "search")
+    if (timing := design.spec.timing) and (vcov.unadjusted or options.price == "demand"):
+        raise ModelError("Timing works with neither vcov='unadjusted' nor price='demand'. Leave that out.")
+    price = options.price or (
+        "demand" if options.method == "cue" and not (everything or timing) else "search"
+    )
     require_choice("price", price, ["search", "demand"])
     priced = [f"beta[{name}]" for name in design.priced.names]
     if price == "demand" and everything and design.supply and priced:
@@ -224,7 +229,9 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     space = Space.build(
         {label: start[label] for label in searched} | nudges, scale | nudges, fixed | nudges, bounds
     )
-    natural = np.array([label in design.nonlinear_labels for label in space.labels], dtype=bool)
+    natural = np.array(
+        [label in design.nonlinear_labels + design.phi_labels for label in space.labels], dtype=bool
+    )
     # Further moments may have agents of their own, or use a σ itself.
     space = replace(space, natural=natural, factor=factor_of(design, mirrored=not further))
     rho, supply = (
@@ -243,6 +250,9 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         unadjusted=vcov.unadjusted,
         inversion=design.spec.inversion,
         linear=len(linear),
+        persistence=None
+        if timing is None
+        else tuple((searched.index(label), 2 * row + lag) for label, (row, lag) in timing.entries.items()),
     )
     system = System(design.economy, design.equations, _sample(design, clusters), further, structure)
     settle = space.free & np.array(
@@ -265,7 +275,9 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         # Without tastes δ is linear in ρ.
         convex=not (design.heterogeneity.varies or design.supply or has_rows or (further and rho)),
     )
-    if guessed and not has_rows and (space.free & natural).any():
+    if timing is not None:
+        task = replace(task, convex=task.convex and not design.phi_labels)
+    elif guessed and not has_rows and (space.free & natural).any():
         task = replace(task, stage=np.array([not label.startswith("supply[") for label in moment_labels]))
         if structure.log_costs:
             task = replace(task, mend=partial(with_positive_costs, design, space))

@@ -69,6 +69,7 @@ def _model(design: Design) -> str:
         "Pairwise terms": spec.pairwise,
         "Availability": "differs among agents" * design.heterogeneity.pairwise.restricted,
         "Scale of the logit shock": f"{spec.epsilon_scale:g}" * (spec.epsilon_scale != 1),
+        "Lags": spec.timing and f"of {', '.join(spec.timing.units)} over {spec.timing.period}",
         "Nests": spec.nests,
         "Endogenous": ", ".join(design.instrumented_terms) or "nothing",
         "Demand instruments": ", ".join(design.demand.instruments),

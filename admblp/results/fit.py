@@ -16,6 +16,7 @@ from admblp.analysis.uncertainty.effects import Rebuilt, Sampled
 from admblp.analysis.uncertainty.over_draws import Draws, normal_draws
 from admblp.design.design import Design
 from admblp.display.cautions import Caution
+from admblp.errors import ModelError
 from admblp.gmm.estimates import Estimates
 from admblp.results.storage.saving import save
 
@@ -64,6 +65,8 @@ class Fit(Estimates, Analysis):
         The effects are regressed on `formula`: by minimum distance (Nevo 2000), or if not `weighted` by
         least squares, whose standard errors also count what the characteristics leave unexplained.
         """
+        if weighted and self.design.spec.timing:
+            raise ModelError("The effects' covariance is not available under `timing`. Use weighted=False.")
         return absorbed_coefficients(baseline_of(self), self, self.rows, formula, weighted, level)
 
     def bootstrap(

@@ -38,7 +38,7 @@ from admblp.runtime.devices import Compute
 
 def _specification(model: Mapping[str, Any]) -> Specification:
     parts: dict[str, Any] = {
-        name: None if model[name] is None else kind(**fields(model[name], names))
+        name: None if model.get(name) is None else kind(**fields(model[name], names))
         for name, (kind, names) in MODEL_PARTS.items()
     }
     # Settings that are newer than the file keep their defaults.

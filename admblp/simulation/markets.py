@@ -196,7 +196,9 @@ def _design(
             raise _unknown_quantity(quantities)
     supply = spec.supply and replace(spec.supply, instruments="")
     columns = {name: given for name, given in spec.columns.items() if name != "quantities"}
-    bare = replace(spec, instruments="", endogenous=(), supply=supply, market_size=None, columns=columns)
+    bare = replace(
+        spec, instruments="", endogenous=(), timing=None, supply=supply, market_size=None, columns=columns
+    )
     design = Design(bare, table.assign(**stand_ins), agents, compute, pairs=pairs)
     design.require_reach(sales=False, prices=not solving)
     if solving and not design.has_prices:

@@ -2,14 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-import pandas as pd
 from jax import Array
 
-from admblp.errors import DataError, listing, suggestion
+from admblp.design.timing import previous_rows
 from admblp.estimation.custom.moment import Moment, State
 
 __all__ = ["ar1_innovations", "covariance_restriction"]
@@ -65,32 +62,7 @@ class _Innovations:
     instruments: tuple[str, ...]
 
     def __call__(self, state: State) -> Array:
-        before = _previous(state.products, self.period, list(self.unit))
+        before = previous_rows(state.products, self.period, list(self.unit))
         lagged = state.xi[before]
         innovation = jnp.where(before >= 0, state.xi - state.params["phi"] * lagged, 0.0)
         return innovation[:, None] * jnp.column_stack([lagged, *(state[name] for name in self.instruments)])
-
-
-def _previous(table: pd.DataFrame, period: str, unit: list[str]) -> Any:
-    """(N,) the position of each row's unit in the period before, or −1."""
-    for name in (period, *unit):
-        if name not in table:
-            raise DataError(f"The products have no column '{name}'. {suggestion(name, table.columns)}")
-        if (missing := table[name].isna()).any():
-            raise DataError(f"'{name}' is missing in rows {listing(table.index[missing])}. Fill it in.")
-    times = table[period]
-    if times.dtype.kind != "M" and not isinstance(times.dtype, pd.PeriodDtype):
-        times = pd.to_numeric(times.astype(object), errors="coerce")
-        if times.isna().any():
-            raise DataError(f"'{period}' must hold numbers or dates, which put the periods in order.")
-    steps, units = pd.factorize(times, sort=True)[0], table.groupby(unit, observed=True).ngroup().to_numpy()
-    rows = pd.MultiIndex.from_arrays([units, steps])
-    if rows.has_duplicates:
-        raise DataError(
-            f"Rows {listing(table.index[rows.duplicated()])} repeat a {listing(unit)} within a {period}. "
-            "Add the column that tells them apart to `unit`, as in unit=['product_ids', 'city']."
-        )
-    before = rows.get_indexer(pd.MultiIndex.from_arrays([units, steps - 1]))
-    if not np.any(before >= 0):
-        raise DataError(f"No {listing(unit)} appears in two consecutive periods. Check `unit` and `period`.")
-    return before

@@ -130,6 +130,8 @@ def _check(design: Design, correction: str | None, order: int, iterate: bool, re
         raise ModelError("iterate is True or False, and True goes with correction='inversion'.")
     if not isinstance(replications, numbers.Integral) or replications < 2:
         raise ModelError(f"replications must be a whole number of at least 2, not {replications!r}.")
+    if design.spec.timing:
+        raise ModelError("FRAC's regression is in levels, and cannot follow `timing`. Use `fit`.")
     if design.spec.omit:
         raise ModelError("FRAC estimates covariances, in which `omit` holds nothing at zero. Leave it out.")
     if order == 3 and design.nests is not None:

@@ -23,6 +23,8 @@ def guess(design: Design) -> Guess:
         or beyond_frac(design)
     ):
         return Guess(start, scale)
+    if design.spec.timing:
+        return Guess(start, scale)
     expansion = Expansion(design)
     zeros = np.zeros(len(expansion.labels))
     try:

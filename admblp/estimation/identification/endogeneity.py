@@ -33,7 +33,7 @@ def doubts(design: Design) -> list[Caution]:
                 "formula, as in log(prices); and list every endogenous column, prices too, in `endogenous`.",
             )
         )
-    if demand.excluded and not design.instrumented_terms and not design.nonlinear_labels:
+    if demand.excluded and not design.instrumented_terms and not (design.nonlinear_labels or spec.timing):
         found.append(
             Caution(
                 "instruments-unused",

@@ -80,6 +80,8 @@ def optimal_design(design: Design, fit: Fit, expected_prices: Any) -> Design:
 
 
 def _first_estimates(design: Design, fit: Fit) -> dict[str, float]:
+    if design.spec.timing:
+        raise ModelError("Optimal instruments are for moments in levels, and cannot follow `timing`.")
     if not isinstance(fit, Fit):
         raise ModelError(
             f"Optimal instruments need a first fit, not {type(fit).__name__}. Pass problem.fit(), or "

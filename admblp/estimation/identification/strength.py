@@ -86,6 +86,9 @@ def instrument_strength(
     A nonlinear parameter's column is ∂δ/∂θ, which a search in reverse mode does not have. `further` says
     whether the fit has moments beyond those of demand and supply.
     """
+    if design.spec.timing:
+        # First stages in levels would say nothing of moments in innovations.
+        return {}, []
     fixed = [label for label, free in zip(space.labels, space.free, strict=True) if not free]
     columns, tables = _endogenous(design.demand, "beta", fixed), []
     if point.slopes.solution is not None:

@@ -134,9 +134,9 @@ def _replicated(design: Design, held: Held, crowds: list[Crowd]) -> Part:
 
 
 def _clusters_hold_markets(design: Design, held: Held) -> bool:
-    """Whether each market lies in one cluster. A user's rows may mix markets, and are never sure to."""
+    """Whether each market lies in one cluster. Lags and a user's rows mix markets, so not with them."""
     system = held.system
-    if system.sample.clusters is None or any(part.has_rows for part in system.further):
+    if system.sample.clusters is None or design.spec.timing or any(part.has_rows for part in system.further):
         return False
     return any(nested(design.markets, own) for own in ways(design.layout.rows.unpad(system.sample.clusters)))
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from admblp.design.nodes import Integration
 from admblp.design.specification import Supply
+from admblp.design.timing import Timing
 from admblp.model.inversion import Inversion
 
 FORMAT, VERSION, MANIFEST = "admblp result", 2, "manifest.json"
@@ -23,6 +24,7 @@ MODEL_PARTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "integration": (Integration, ("kind", "size", "seed", "shared")),
     "inversion": (Inversion, ("tolerance", "max_iterations", "derivative")),
     "supply": (Supply, ("costs", "form", "instruments", "absorb", "ownership", "floor", "quantity")),
+    "timing": (Timing, ("period", "unit", "demand", "supply", "phi")),
 }
 PRODUCTS = ("table", "sources", "markets", "shares", "kept", "notes")
 POPULATION = ("markets", "weights", "rows", "drawn", "notes")
