@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
+from admblp.analysis import people, substitution, welfare
 from admblp.analysis import pricing as firms
-from admblp.analysis import substitution, welfare
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.counterfactuals.counterfactual import counterfactual
 from admblp.analysis.counterfactuals.scenario import Changes
@@ -63,9 +63,17 @@ class Questions:
     def diversion(self, market: Any, *, removal: bool = False, se: bool = False) -> Any:
         """Where the sales go that each row's product loses to a small price rise, or on its `removal`.
 
-        The last column is the outside good, and each row sums to one.
+        The last column is the outside good, and each row sums to one. In a model without prices, a small
+        fall in mean utility takes the place of the price rise.
         """
         return self._ask(Question(substitution.diversion, market, removal), se)
+
+    def probabilities(self, market: Any, *, se: bool = False) -> Any:
+        """Each agent's chance of choosing each product of one market, and in the last column none.
+
+        The rows are labelled as in a fit's `agents()`.
+        """
+        return self._ask(Question(people.probabilities, market), se)
 
     def costs(self, *, ownership: Any = None, se: bool = False) -> Any:
         """The marginal costs at which the observed prices are a Bertrand equilibrium.
@@ -101,13 +109,16 @@ class Questions:
         """
         return self._ask(Question(firms.upp, firm_ids, ownership, relative, observed_ownership), se)
 
-    def consumer_surplus(self, *, by: str | None = None, drop_upward: bool = False, se: bool = False) -> Any:
+    def consumer_surplus(
+        self, *, by: str | None = None, drop_upward: bool = False, units: str | None = None, se: bool = False
+    ) -> Any:
         """Each market's expected surplus; with `by`, a column or expression of the agents, each group's mean.
 
         Agents who like higher prices have no defined surplus. They are reported, and with `drop_upward`
-        counted as having none.
+        counted as having none. `units` is "utils", or a column or pairwise term such as distance; by default
+        it is money, or utils in a model without prices.
         """
-        return self._ask(Question(welfare.consumer_surplus, by, drop_upward), se)
+        return self._ask(Question(welfare.consumer_surplus, by, drop_upward, units), se)
 
     def counterfactual(
         self,
@@ -130,12 +141,14 @@ class Questions:
         observed_ownership: Any = None,
         by: str | None = None,
         drop_upward: bool = False,
+        units: str | None = None,
         max_iterations: int = 1000,
         se: bool = False,
     ) -> Any:
         """The equilibrium after any mix of changes, as a `Counterfactual`.
 
         A value by product is one number, an array, a Series, a column's name or an expression over columns.
+        A model without prices takes only the changes to products, and gives shares and surplus.
 
         Args:
             firm_ids: New owners by product, or `{old id: new id}`.
@@ -157,7 +170,7 @@ class Questions:
             absorbed: Mean tastes that fixed effects hide: `{term: coefficient}`, or the table from
                 `absorbed_coefficients`. The table's sampling error is counted; numbers are taken as known.
             observed_ownership: The ownership that costs are inferred from, as in `costs`.
-            by, drop_upward: As in `consumer_surplus`.
+            by, drop_upward, units: As in `consumer_surplus`.
             max_iterations: The limit on each market's search for prices.
             se: Whether to print standard errors. `tidy()` gives them either way.
         """

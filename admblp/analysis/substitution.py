@@ -13,6 +13,7 @@ from admblp.analysis.baseline import Baseline, Demand
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
 from admblp.analysis.quantities import Quantity
 from admblp.design.checks import column, numeric
+from admblp.design.formulas.expressions import parse
 from admblp.design.formulas.formula import Formula
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError
@@ -22,7 +23,7 @@ from admblp.model.market import Market
 from admblp.runtime.blocks import Blocks
 
 
-def _in_terms_of(base: Baseline, name: str, absorbed: Any) -> tuple[Demand, list[Caution]]:
+def in_terms_of(base: Baseline, name: str, absorbed: Any) -> tuple[Demand, list[Caution]]:
     """Demand with the column `name` in the place of prices, and what to warn of."""
     design, table = base.design, base.table
     if find_column(design.cells, name) and not find_column(table.columns, name):
@@ -76,13 +77,13 @@ def matrix(function: Callable[[Market], Array], market: Market, _: Blocks) -> Bl
 
 
 def own_elasticities(base: Baseline, name: str, absorbed: Any) -> Quantity:
-    demand, notes = _in_terms_of(base, name, absorbed)
+    demand, notes = in_terms_of(base, name, absorbed)
     return base.quantity(Partial(_own), demand, {"own_elasticity": base.by_product("elasticity")}, notes)
 
 
 def elasticities(base: Baseline, market: Any, name: str, absorbed: Any) -> Quantity:
     base = base.only(market)
-    demand, notes = _in_terms_of(base, name, absorbed)
+    demand, notes = in_terms_of(base, name, absorbed)
     shown = {"elasticity": base.square("matrix", ("shares of", f"{name} of"))}
     return base.quantity(Partial(matrix, Partial(substitution.elasticities)), demand, shown, notes)
 
@@ -90,15 +91,20 @@ def elasticities(base: Baseline, market: Any, name: str, absorbed: Any) -> Quant
 def aggregate_elasticities(base: Baseline, name: str, factor: float, absorbed: Any) -> Quantity:
     if not isinstance(factor, numbers.Real) or not -1 < float(factor) < np.inf:
         raise ModelError(f"factor is a relative change above -1, such as 0.1, not {factor!r}.")
-    demand, notes = _in_terms_of(base, name, absorbed)
+    demand, notes = in_terms_of(base, name, absorbed)
     shown = {"aggregate_elasticity": base.by_market("elasticity")}
     return base.quantity(Partial(_aggregate, np.float64(factor)), demand, shown, notes)
 
 
 def diversion(base: Baseline, market: Any, removal: bool) -> Quantity:
-    if not removal:
-        base.require_prices("Marginal diversion ratios")
     base = base.only(market)
+    demand = base.demand(base.products())
+    if not base.design.has_prices:
+        # A fall in mean utility stands in for a rise in price.
+        fall = Formula({"fall": parse("prices", "diversion")}).terms(
+            base.table.assign(prices=1.0), ["prices"]
+        )
+        demand = base.demand(base.products()._replace(priced=fall), [], {"fall": -1.0})
     function = Partial(substitution.removal_diversion if removal else substitution.diversion)
     shown = {"diversion": base.square("matrix", ("from", "to"), outside=True)}
-    return base.quantity(Partial(matrix, function), base.demand(base.products()), shown)
+    return base.quantity(Partial(matrix, function), demand, shown)

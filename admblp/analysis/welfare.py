@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.quantities import Outputs, Quantity, Shown
+from admblp.analysis.units import Units, agent_axis, is_money
 from admblp.design.checks import id_codes
 from admblp.design.design import Design
 from admblp.design.formulas.expressions import parse
@@ -121,14 +122,28 @@ def _surplus(consumers: Consumers, market: Market, codes: Blocks) -> Blocks:
     )
 
 
-def consumer_surplus(base: Baseline, by: str | None, drop_upward: bool) -> Quantity:
-    base.require_prices("Measures of surplus")
+def _in_units(consumers: Consumers, market: Market, given: Blocks) -> Blocks:
+    return Blocks(markets=consumers.surplus(market, *given.agents))
+
+
+def consumer_surplus(base: Baseline, by: str | None, drop_upward: bool, units: str | None) -> Quantity:
     design, layout = base.design, base.layout
     consumers, codes, groups = read_consumers(design, layout, by, drop_upward)
     shown = base.by_market("surplus")
     if groups is not None:
         shown = Shown("group", shown.where, (*shown.axes, groups))
     demand = base.demand(base.products())
+    if not is_money(design, units):
+        measure, axis = Units(base, units), agent_axis(design, layout)
+
+        def surplus(values: Any, inverted: Outputs, worth: Outputs) -> Outputs:
+            given = Blocks(agents=(axis.pad(worth["worth"], 1.0), codes))
+            return demand.map(Partial(_in_units, consumers), values, inverted["delta"], given, passes=2)
+
+        notes = measure.review(measure.worth.at(base.values), drop_upward)
+        return Quantity(
+            surplus, (base.delta, measure.worth), {"consumer_surplus": shown}, notes=notes, uses=demand.uses
+        )
     found = base.quantity(
         Partial(_surplus, consumers), demand, {"consumer_surplus": shown}, (), Blocks(agents=codes)
     )

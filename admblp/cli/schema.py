@@ -61,6 +61,7 @@ COUNTERFACTUAL = {
     "observed_ownership": str,
     "by": str,
     "drop_upward": bool,
+    "units": str,
     "max_iterations": int,
     "se": bool,
 }

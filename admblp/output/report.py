@@ -162,7 +162,8 @@ def write_report(
         sections = [("Comparison", [html_table(compare(results).grid), overview])]
         sections += [(f"Estimates: {name}", _result(result, market)) for name, result in results.items()]
     for name, outcome in counterfactuals.items():
-        changes = _part("Price changes", partial(plots.price_changes, outcome))
+        priced = "price" in getattr(outcome, "products", ["price"])
+        changes = _part("Price changes", partial(plots.price_changes, outcome)) if priced else ""
         sections.append((f"Counterfactual: {name}", [result_html(outcome), changes]))
 
     links = [f'<a href="#s{k}">{escape_html(name)}</a>' for k, (name, _) in enumerate(sections)]

@@ -4,10 +4,12 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from admblp.analysis import people
 from admblp.analysis.baseline import Baseline
-from admblp.analysis.pricing import hhi
+from admblp.analysis.pricing import hhi, margins
 from admblp.analysis.questions import Question
 from admblp.analysis.uncertainty.absorbed import absorbed_coefficients
 from admblp.analysis.uncertainty.delta_method import answer
@@ -15,10 +17,12 @@ from admblp.analysis.uncertainty.derived import Analysis
 from admblp.analysis.uncertainty.effects import Rebuilt, Sampled
 from admblp.analysis.uncertainty.over_draws import Draws, normal_draws
 from admblp.design.design import Design
+from admblp.design.equations import Equation
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError
 from admblp.gmm.estimates import Estimates
 from admblp.results.storage.saving import save
+from admblp.runtime.trees import Floats
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -52,6 +56,41 @@ class Fit(Estimates, Analysis):
     def omega(self) -> pd.Series | None:
         """Unobserved cost, net of absorbed effects; None without a supply side."""
         return self._series("omega") if "omega" in self.rows else None
+
+    @property
+    def xi_fe(self) -> pd.Series:
+        """The sum of the absorbed effects in mean utility, δ − Xβ − ξ; zero if there are none."""
+        return self._effects(self.design.demand, "beta", self.rows["delta"] - self.rows["xi"], "xi_fe")
+
+    @property
+    def omega_fe(self) -> pd.Series | None:
+        """The same in the cost equation; None without a supply side."""
+        if (side := self.design.supply) is None or (supply := self.design.spec.supply) is None:
+            return None
+        found = margins(baseline_of(self), "cost", None)
+        costs = np.maximum(
+            found.view(found.at(self.values))["cost"], -np.inf if supply.floor is None else supply.floor
+        )
+        if supply.form == "log":
+            costs = np.log(np.where(costs > 0, costs, np.nan))
+        return self._effects(side, "gamma", costs - self.rows["omega"], "omega_fe")
+
+    def _effects(self, side: Equation, prefix: str, explained: Floats, name: str) -> pd.Series:
+        table, coefficients = (
+            self.design.table,
+            self.params[[f"{prefix}[{own}]" for own in side.formula.names]],
+        )
+        values = explained - side.formula.values(table) @ coefficients.to_numpy() if side.effects else 0.0
+        return pd.Series(values, table.index, name=name)
+
+    def agents(self, market: Any = None, *, units: str | None = None) -> pd.DataFrame:
+        """A row for each agent of each market, or of one `market`.
+
+        Beside the agents' own columns, `weights` and nodes it has `taste[term]`, which includes any
+        `beta[term]`; `inside`, the chance of choosing any product; and `surplus`, in `units` as in
+        `consumer_surplus`. It has the index of your table if the agents are just its rows.
+        """
+        return people.agents(baseline_of(self), market, units)
 
     def hhi(self, firm_ids: Any = None) -> pd.Series:
         """Each market's Herfindahl-Hirschman index of observed inside sales, from 0 to 10,000."""

@@ -63,7 +63,7 @@ def _read(design: Design, add: Any) -> pd.DataFrame:
     copies |= {
         name: new[found] for name in table if name not in new and (found := find_column(new.columns, name))
     }
-    if "prices" not in new:
+    if "prices" not in new and design.has_prices:
         raise DataError(
             "The added products need a price, from which the search for their equilibrium price starts."
         )

@@ -12,7 +12,9 @@ from admblp.analysis.counterfactuals.equilibria import Status, find, maxima, out
 from admblp.analysis.counterfactuals.ledger import read_ledger, tabulate
 from admblp.analysis.counterfactuals.review import failures, review
 from admblp.analysis.counterfactuals.scenario import Changes, Scenario, read_scenario
+from admblp.analysis.counterfactuals.valuation import in_units
 from admblp.analysis.quantities import Quantity, Shown
+from admblp.analysis.units import Units, is_money
 from admblp.analysis.welfare import review_money
 from admblp.display.cautions import Caution
 from admblp.runtime.arrays.namespace import uncompiled
@@ -40,6 +42,7 @@ class Simulation(Quantity):
     failed: list[Any] = field(default_factory=list)
     gap: float = 0.0
     held: bool = False  # no price is left to the firms
+    units: str | None = None  # of surplus, if they are not money
 
 
 def counterfactual(base: Baseline, changes: Changes) -> Simulation:
@@ -48,12 +51,12 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
     layout, table, market_ids = scenario.layout, scenario.products.table, design.products.market_ids
     experiment, costs = scenario.experiment, () if scenario.margins is None else (scenario.margins,)
     search = Quantity(partial(find, experiment), (base.delta, *costs), uses=experiment.uses, guess=True)
-    status, unchecked = _status(base, scenario, search)
+    (status, unchecked), money = _status(base, scenario, search), is_money(design, changes.units)
     solved = Quantity(
         partial(outcomes, experiment, status == Status.NO_MAXIMUM),
         (search, base.delta, *costs),
         review=lambda outputs: (
-            review_money(design, layout, outputs, changes.drop_upward) + review(scenario, outputs)
+            review_money(design, layout, outputs, changes.drop_upward) * money + review(scenario, outputs)
         ),
         uses=experiment.uses,
     )
@@ -61,6 +64,8 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
         layout.markets.unpad, (status, search.at(base.values)["gap"], solved.at(base.values)["upward"])
     )
     failed, notes = status != Status.SOLVED, failures(design, status, upward > 0) + scenario.notes + unchecked
+    if not money:
+        solved = in_units(base, scenario, solved, units := Units(base, changes.units), changes.drop_upward)
     ledger, firms = read_ledger(design, scenario, ~failed)
     ids = table[[name for name in ("market_ids", "product_ids") if name in table]]
     ids = ids if scenario.firms is None else ids.assign(firm=pd.Series(scenario.firms).infer_objects().array)
@@ -72,6 +77,7 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
         failed=market_ids[failed].tolist(),
         gap=float(gaps.max()),
         held=not np.asarray(scenario.experiment.pricing.free).any(),
+        units=None if money else units.name,
     )
     axes = {
         "products": (layout.rows.positions, (table.index,)),
@@ -81,7 +87,8 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
     }
     for title, columns in COLUMNS.items():
         for name in columns.split():
-            if (output := f"{title} {name}") in found.at(base.values):
+            priceless = not design.has_prices and ("price" in name or name == "tax_revenue")
+            if (output := f"{title} {name}") in found.at(base.values) and not priceless:
                 found.shown[title, name] = Shown(output, *axes.get(title, (None, (pd.Index([name]),))))
     return found
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from admblp.analysis.counterfactuals.counterfactual import Simulation
@@ -43,6 +44,7 @@ class Counterfactual(Summarised):
     intervals: pd.DataFrame | None = None
     _uncertainty: Uncertainty
     _held: bool = False  # no price was left to the firms
+    _units: str | None = None  # of surplus, if they are not money
     _axis: int = 0  # along which its tables have their entries
 
     @classmethod
@@ -68,6 +70,7 @@ class Counterfactual(Summarised):
             warnings=warnings,
             _uncertainty=uncertainty,
             _held=simulation.held,
+            _units=simulation.units,
         )
 
     @property
@@ -76,6 +79,10 @@ class Counterfactual(Summarised):
         return not self.failed
 
     def _column(self, name: str) -> pd.Series:
+        if "price" not in self.products and name != "share":
+            raise ModelError(
+                "A model without prices has no prices, costs or profits: only shares and surplus."
+            )
         if name not in self.products:
             raise ModelError(
                 "Costs and profits are not known here: they need firm_ids, and added products' costs."
@@ -129,29 +136,34 @@ class Counterfactual(Summarised):
         return pd.concat(parts, keys=None if table == "effects" else columns, axis=self._axis)
 
     def _outline(self) -> Outline:
-        count = len(self.markets)
+        count, firms, priced = len(self.markets), self.firms, "price" in self.products
         state = (
             f"NO EQUILIBRIUM in {len(self.failed):,} of them"
             if self.failed
+            else "the model has no prices"
+            if not priced
             else "every price is given"
             if self._held
             else f"first-order conditions hold to {self.gap:.1g}"
         )
-        firms = self.firms.assign(price_change=100 * self.firms["price_change"]).rename(
-            columns={"price_change": "change %"}
-        )
+        if priced:
+            firms = firms.assign(price_change=100 * firms["price_change"]).rename(
+                columns={"price_change": "change %"}
+            )
         effects = (
             self.effects.to_frame()
             if self.intervals is None
             else self.intervals.drop(columns=["z", "p"], errors="ignore")
         )
         sections = {
-            "By firm, before and after; shares and profits are per potential consumer": firms,
-            "Effects; price changes are fractions": effects,
+            f"By firm, before and after; shares{' and profits' * priced} are per potential consumer": firms,
+            "Effects" + "; price changes are fractions" * priced: effects,
         }
         return Outline(
             title=f"Counterfactual in {count:,} market{'s' * (count != 1)}: {state}",
-            facts=[],
+            facts=[f"Surplus is in units of {self._units}".replace("units of utils", "utils")]
+            if self._units
+            else [],
             converged=self.converged,
             warnings=self.warnings,
             sections=sections | ({} if self.groups is None else {"Surplus by group": self.groups}),
@@ -162,5 +174,6 @@ class Counterfactual(Summarised):
 def _for_page(sections: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """A page shows only a table's first rows, so the effects and the firms that move most come first."""
     (title, firms), effects, *others = sections.items()
-    firms = firms.sort_values("change %", key=abs, ascending=False, kind="stable")
+    moves = firms["change %"] if "change %" in firms else firms["share"] - firms["share_before"]
+    firms = firms.iloc[np.argsort(-moves.abs().to_numpy(), kind="stable")]
     return dict([effects, (title, firms.rename(columns=lambda name: name.replace("_", " "))), *others])

@@ -33,6 +33,12 @@ from admblp.files.names import find_column
 from admblp.model.market import Agents, Terms
 from admblp.runtime.trees import Floats
 
+# The changes that act through prices alone.
+ON_PRICES = (
+    *("firm_ids", "ownership", "observed_ownership", "costs", "cost_factor", "cost_change"),
+    *("unit_tax", "ad_valorem_tax", "prices"),
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Changes:
@@ -56,6 +62,7 @@ class Changes:
     observed_ownership: Any
     by: str | None
     drop_upward: bool
+    units: str | None
     max_iterations: int
 
 
@@ -74,7 +81,9 @@ class Scenario(NamedTuple):
 
 def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     """Check the changes, and lay them out for the devices."""
-    base.require_prices("Counterfactuals")
+    for name in ON_PRICES:
+        if getattr(changes, name) is not None:
+            base.require_prices(f"Counterfactuals with `{name}`")
     if not isinstance(changes.max_iterations, int | np.integer) or changes.max_iterations < 1:
         raise ModelError(
             f"max_iterations must be a whole number of at least 1, not {changes.max_iterations!r}."
@@ -88,8 +97,8 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     after, changed = change(rows, changes.characteristics, terms)
     added, present = np.arange(len(after)) >= rows.observed, ~rows.chosen(changes.remove, "remove")
     given = rows.numbers(changes.prices, "prices", np.nan)
-    free = present & np.isnan(given) & ~rows.chosen(changes.fixed_prices, "fixed_prices")
-    start = np.where(np.isnan(given), numeric(after, "prices"), given)
+    free = present & np.isnan(given) & ~rows.chosen(changes.fixed_prices, "fixed_prices") & design.has_prices
+    start = np.where(np.isnan(given), numeric(after, "prices") if design.has_prices else 1.0, given)
 
     earlier, cells = changed_cells(design, products, changes.pairs)
     before = design.product_arrays(products.table, products.shares * ~added, products.nests, None, earlier)
@@ -103,7 +112,8 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
             f"The added products in {places(after, unknown)} have no cost, and no supply side predicts one. "
             "Give them a column 'marginal_cost', or hold every price with fixed_prices=True."
         )
-    found = None if owners is None or unknown.any() else margins(base, "cost", changes.observed_ownership)
+    costed = design.has_prices and owners is not None and not unknown.any()
+    found = margins(base, "cost", changes.observed_ownership) if costed else None
 
     stated = own_column(products, "mean_utility")
     used = np.isnan(stated)

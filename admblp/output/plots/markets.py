@@ -142,6 +142,8 @@ def price_changes(counterfactual: Any, *, market: Any = None, ax: Axes | None = 
         raise ModelError(
             f"This plot takes what fit.counterfactual() returns, not a {type(counterfactual).__name__}."
         )
+    if "price" not in table:
+        raise ModelError("This counterfactual is of a model without prices, so there are no changes to draw.")
     if market is not None:
         table = table.iloc[_positions(table["market_ids"], market, "market")]
     known = table.assign(change=100 * table["price_change"])[np.isfinite(table["price_change"])]
