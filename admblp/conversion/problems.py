@@ -10,6 +10,7 @@ import pandas as pd
 from admblp.conversion.equations import read_side, read_timing
 from admblp.conversion.tables import Table
 from admblp.conversion.tastes import read_tastes
+from admblp.design.pairs.wide import restricts
 from admblp.design.specification import Supply
 from admblp.display.cautions import warn_unused
 from admblp.errors import ModelError, suggestion
@@ -80,9 +81,10 @@ def from_pyblp(
     pi = _matrix("pi", pi, [(theirs.K2, theirs.D)])
     model, start = read_tastes(goods, people, theirs.rc_types, sigma, pi) if theirs.K2 else ({}, {})
     nests, values = _nests(goods, theirs.unique_nesting_ids, _matrix("rho", rho, [(theirs.H, 1), (1, 1)]))
-    if agents is not None and not start:
+    varied = bool(start) or restricts(pd.DataFrame(people.columns))
+    if agents is not None and not varied:
         warn_unused("agents", "tastes do not vary in this model")
-    varied, formulations = bool(start), theirs.product_formulations
+    formulations, model["epsilon_scale"] = theirs.product_formulations, theirs.epsilon_scale
     sides = [
         demand := read_side(
             goods, "demand", formulations[0], _linear("beta", beta, theirs.K1), demand_moment_types
@@ -128,10 +130,6 @@ def _check(theirs: Any, others: Mapping[str, Any]) -> None:
             "table as `products` with those columns renamed, and fit with "
             "moments=[admblp.moments.covariance_restriction(columns)]."
         )
-    if theirs.epsilon_scale != 1:
-        raise ModelError("epsilon_scale cannot be carried over.")
-    if theirs.agents.availability.size:
-        raise ModelError("availability cannot be carried over.")
 
 
 def _matrix(name: str, given: Any, shapes: Sequence[tuple[int, int]], blanks: bool = False) -> Floats:

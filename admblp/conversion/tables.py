@@ -91,7 +91,14 @@ class Table:
         """A demographic (n,) under PyBLP's label for it. PyBLP does not keep the variables behind it."""
         if str(formulation) == "1":
             return Term("1", "1", frozenset())
-        name = self.add(_as_term(squeeze(_plain(str(formulation.expression.doit())))), values)
+        name = self.add(_label(formulation), values)
+        return Term(quote(name), name, frozenset([name]))
+
+    def pair_column(self, formulation: Any, values: Floats, products: "Table") -> Term:
+        """A demographic (n, J) that differs between products."""
+        name = _label(formulation)
+        name = f"given_{name}" if name in products.columns or _reserved(name) else name
+        self.add_numbered(f"{name}_", values)
         return Term(quote(name), name, frozenset([name]))
 
     def frame(self, source: Any) -> pd.DataFrame:
@@ -114,6 +121,10 @@ class Table:
 def _plain(name: str) -> str:
     """An indicator's name as it is labelled here: brand[a], not brand['a'] or year[np.int64(1990)]."""
     return re.sub(r"['`]", "", re.sub(r"np\.\w+\((.*?)\)\]", r"\1]", name))
+
+
+def _label(formulation: Any) -> str:
+    return _as_term(squeeze(_plain(str(formulation.expression.doit()))))
 
 
 def _same(given: pd.Series, own: pd.Series) -> bool:

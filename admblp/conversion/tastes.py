@@ -3,13 +3,15 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from admblp.conversion.tables import Table, Term
 from admblp.errors import ModelError
 from admblp.model.tastes import DISTRIBUTIONS
 from admblp.runtime.trees import Floats
 
-RC_TYPES = {"linear": "normal", "log": "lognormal"}
+RC_TYPES = {"linear": "normal", "log": "lognormal", "logit": "logit"}
 
 
 class Tastes(NamedTuple):
@@ -31,6 +33,7 @@ def read_tastes(products: Table, agents: Table, types: list[str], sigma: Floats,
         )
     # With a column for every term PyBLP skips those of the zeros. With fewer, it takes them in order.
     nodes = nodes[:, shocks if nodes.shape[1] == len(terms) else slice(len(shocks))].astype(float)
+    agents.add_numbered("availability", agents.field("availability"))
     agents.add_numbered("nodes", nodes[:, np.isin(shocks, random)])
 
     factor = {
@@ -44,10 +47,21 @@ def read_tastes(products: Table, agents: Table, types: list[str], sigma: Floats,
     correlated = len(start) > len(random)
     omit = [label for label in factor if label not in start and correlated]
 
-    traits = _demographics(agents)
+    traits, paired = _demographics(products, agents)
     loadings: dict[int, list[tuple[Term, float]]] = {
-        row: [(traits[k], pi[row, k]) for k in np.flatnonzero(pi[row])] for row in range(len(terms))
+        row: [(traits[k], pi[row, k]) for k in np.flatnonzero(pi[row] * ~paired)] for row in range(len(terms))
     }
+    pairwise = []
+    for row, k in np.argwhere(pi * paired).tolist():
+        if types[row] != "linear":
+            raise ModelError(
+                f"The product-specific demographic {traits[k].label} cannot enter the taste for "
+                f"{terms[row].label} under rc_types={types[row]!r}: pairwise terms are linear in their "
+                "coefficients."
+            )
+        factors = [own for own in (terms[row], traits[k]) if own.text != "1"]
+        pairwise.append(":".join(own.text for own in factors))
+        start[f"psi[{':'.join(own.label for own in factors)}]"] = pi[row, k]
     for position, k in enumerate(shocks):
         # A term without a σ of its own has no place in a Cholesky factor. Its nodes serve as demographics.
         for row in np.flatnonzero(sigma[:, k]).tolist():
@@ -75,13 +89,21 @@ def read_tastes(products: Table, agents: Table, types: list[str], sigma: Floats,
         "interactions": interactions,
         "distributions": distributions,
         "omit": omit,
+        "pairwise": " + ".join(pairwise) or None,
     }
     return Tastes(model, {label: float(value) for label, value in start.items()})
 
 
-def _demographics(agents: Table) -> list[Term]:
-    values = agents.field("demographics")
-    if values.ndim > 2:
-        raise ModelError("Product-specific demographics cannot be carried over.")
-    pairs = zip(agents.formulations("demographics"), values.T, strict=True)
-    return [agents.demographic(formulation, own.astype(float)) for formulation, own in pairs]
+def _demographics(products: Table, agents: Table) -> tuple[list[Term], NDArray[np.bool_]]:
+    """The D demographics, and which (D,) differ between products."""
+    values = np.atleast_3d(agents.field("demographics")).astype(float)
+    sizes = pd.Series(products.columns["market_ids"]).value_counts()[agents.columns["market_ids"]].to_numpy()
+    beyond = np.arange(values.shape[2]) >= sizes[:, None, None]
+    paired = ~(beyond | (values == values[:, :, :1])).all(axis=(0, 2))
+    terms = [
+        agents.pair_column(own, values[:, k], products)
+        if paired[k]
+        else agents.demographic(own, values[:, k, 0])
+        for k, own in enumerate(agents.formulations("demographics"))
+    ]
+    return terms, paired

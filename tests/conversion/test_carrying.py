@@ -105,6 +105,15 @@ def test_refusals_name_the_cause(model, given, words):
         admblp.from_pyblp(logit(**model), **given)
 
 
+def test_a_lognormal_taste_cannot_depend_on_the_product():
+    theirs, given, _ = random_model(0, sigma="diagonal", rc_type="log", pairs="distance")
+    given["pi"][1, -1] = 0.1
+    with pytest.raises(
+        admblp.ModelError, match=r"I\(distance/income\) cannot enter the taste for I\(-prices\)"
+    ):
+        admblp.from_pyblp(theirs, **given)
+
+
 def test_results_are_no_problem_and_numerical_options_do_nothing():
     with pytest.raises(admblp.ModelError, match="Pass its `problem`"):
         admblp.from_pyblp(logit().solve())

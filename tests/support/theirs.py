@@ -25,12 +25,14 @@ FEATURES = {
     "absorb": [None, "C(product_ids)", "C(product_ids) + C(region):C(late)"],
     "sigma": [None, "zero", "diagonal", "full", "sparse", "singular"],
     "demographics": [False, True],
-    "rc_type": ["linear", "log"],
+    "rc_type": ["linear", "log", "logit"],
     "rho": [None, "one", "each"],
     "costs": [None, "linear", "log", "scale", "floor", "absorbed"],
     "ownership": [False, True],
     "errors": ["robust", "clustered", "unadjusted"],
     "method": ["1s", "2s"],
+    "pairs": [None, "distance", "availability", "both"],
+    "epsilon_scale": [1.0, 0.6],
 }
 
 
@@ -52,7 +54,7 @@ def tables(rng, markets=14):
     products = products.assign(x=x, w=w, prices=3 + 0.3 * w + 0.03 * xi, market_ids="m" + t.astype(str))
     products = products.assign(firm_ids=j % 3, brand=rng.choice(list("abc"), count), region=t % 2, late=t > 6)
     products["clustering_ids"] = rng.integers(45, size=count)
-    powers = np.exp(4 - 2 * products["prices"] + 0.3 * x + 0.1 * xi)
+    powers = np.exp(3.5 - 2 * products["prices"] + 0.3 * x + 0.1 * xi)
     products["shares"] = powers / (1 + powers.groupby(t).transform("sum"))
     for k, z in enumerate([w, w * x, *rng.normal(size=(13, count))]):
         products[f"demand_instruments{k}"] = z
@@ -83,9 +85,22 @@ def random_model(seed, **chosen):
         given["sigma"] = pattern * rng.uniform(0.05, 0.2, (3, 3))
         if own["demographics"] or own["sigma"] == "zero":
             model["agent_formulation"] = pyblp.Formulation("1 + I(1/income) + age")
-            pattern = [[0, 0, 1], [own["rc_type"] == "log" and seed % 2, 1, 0], [0, 0, seed % 2]]
+            pattern = [[0, 0, 1], [own["rc_type"] != "linear" and seed % 2, 1, 0], [0, 0, seed % 2]]
             given["pi"] = pattern * rng.uniform(0.05, 0.2, (3, 3))
-    if own["rho"]:
+        if own["pairs"] in ("availability", "both"):
+            for k in range(6):
+                agents[f"availability{k}"] = rng.choice([0, 0.5, 1], len(agents), p=[0.05, 0.25, 0.7])
+        if own["pairs"] in ("distance", "both"):
+            for k in range(6):
+                agents[f"distance{k}"] = rng.uniform(0.5, 2, len(agents))
+            model["agent_formulation"] = pyblp.Formulation(
+                "1 + I(1/income) + age + distance + I(distance / income)"
+            )
+            pattern = [[1, 0], [0, own["rc_type"] == "linear"], [1, 0]]
+            given["pi"] = np.c_[given.get("pi", np.zeros((3, 3))), pattern * rng.uniform(-0.2, -0.05, (3, 2))]
+    if not own["rho"]:
+        model["epsilon_scale"] = own["epsilon_scale"]
+    else:
         products["nesting_ids"] = np.where(products["product_ids"] % 2, "odd", "even")
         given["rho"] = rng.uniform(0.1, 0.4, 2 if own["rho"] == "each" else 1)
     if own["ownership"]:
@@ -157,6 +172,19 @@ def agree_afterwards(fit, results):
     close(fit.elasticities(market), results.compute_elasticities(market_id=market))
     close(fit.costs(), costs := results.compute_costs())
     # Where the marginal utility of price differs between products, PyBLP takes the first product's.
+    # PyBLP's surplus leaves the scale of the shock out of the utilities.
+    if theirs.epsilon_scale == 1 and (theirs.agents.demographics.ndim == 2 or not results.pi[1, -1]):
+        agree_in_surplus(fit, results)
+    firms = theirs.products.firm_ids[:, 0]
+    firms = np.where(firms == theirs.unique_firm_ids[1], theirs.unique_firm_ids[0], firms)
+    moving = any("shares" in term.names for term in theirs._X3_formulations)
+    inner = pyblp.Iteration("simple", {"atol": 1e-13})
+    prices = results.compute_prices(firms, costs=costs, iteration=inner, constant_costs=not moving)
+    close(fit.counterfactual(firm_ids=firms, ownership={}).prices, prices)
+
+
+def agree_in_surplus(fit, results):
+    theirs = results.problem
     if all(
         str(term) in ("prices", "-prices", "-1*prices")
         for term in theirs._X1_formulations + theirs._X2_formulations
@@ -166,9 +194,3 @@ def agree_afterwards(fit, results):
             fit.consumer_surplus(),
             pd.Series(results.compute_consumer_surpluses()[:, 0], theirs.unique_market_ids)[fit.hhi().index],
         )
-    firms = theirs.products.firm_ids[:, 0]
-    firms = np.where(firms == theirs.unique_firm_ids[1], theirs.unique_firm_ids[0], firms)
-    moving = any("shares" in term.names for term in theirs._X3_formulations)
-    inner = pyblp.Iteration("simple", {"atol": 1e-13})
-    prices = results.compute_prices(firms, costs=costs, iteration=inner, constant_costs=not moving)
-    close(fit.counterfactual(firm_ids=firms, ownership={}).prices, prices)
