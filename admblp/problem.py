@@ -9,6 +9,7 @@ from admblp.design.design import Design
 from admblp.design.nodes import Integration
 from admblp.design.rules import UNCHOSEN
 from admblp.design.specification import Specification, Supply
+from admblp.design.timing import Timing
 from admblp.display.cautions import warn, warn_unused
 from admblp.display.spelling import printable
 from admblp.errors import ModelError, listing
@@ -45,7 +46,13 @@ class Problem:
         random: The terms with an unobserved taste. The k-th takes `nodes{k}`; write `1` for the constant.
         interactions: `{product term: formula over agent columns}`.
         correlated: Whether to estimate a full Cholesky factor.
-        distributions: `{term: "lognormal"}`, for a positive taste with the location `mu[term]`.
+        distributions: `{term: "lognormal"}` for a positive taste, or "logit" for one from 0 to 1. Both have
+            the location `mu[term]`.
+        omit: Labels of taste parameters to leave out, which is to hold them at zero in every method.
+        discrete, types: The terms whose taste differs between discrete types, and how many types there are.
+        pairwise: Terms of agents' and products' columns together, such as "distance + log(income - prices)".
+        pairs: Columns by market_ids, agent_ids and product_ids, such as `distance` and `availability`.
+        epsilon_scale: The scale of the logit shock.
         nests: The column of nest ids.
         rho_by_nest: Whether each nest has its own ρ.
         absorb: Fixed effects, such as "product_ids + market_ids".
@@ -55,6 +62,7 @@ class Problem:
         integration: How nodes are drawn where `agents` has none. By default a rule is chosen, and refined
             until its error is under a quarter of a standard error.
         supply: The supply side, to estimate it jointly.
+        timing: Moments in the innovations of errors that persist, rather than in their levels.
         inversion: How shares are inverted.
         columns: Other names for the default columns. `market_ids` may be a list of columns.
         market_size: A column or number that turns the `quantities` column into shares.
@@ -74,6 +82,12 @@ class Problem:
         interactions: Mapping[str, str] | None = None,
         correlated: bool = False,
         distributions: Mapping[str, str] | None = None,
+        omit: Sequence[str] = (),
+        discrete: str | None = None,
+        types: int = 2,
+        pairwise: str | None = None,
+        pairs: Any = None,
+        epsilon_scale: float = 1.0,
         nests: str | None = None,
         rho_by_nest: bool = False,
         absorb: str | None = None,
@@ -82,6 +96,7 @@ class Problem:
         agents: Any = None,
         integration: Integration | None = None,
         supply: Supply | None = None,
+        timing: Timing | None = None,
         inversion: Inversion | None = None,
         columns: Mapping[str, Any] | None = None,
         market_size: str | float | None = None,
@@ -94,6 +109,11 @@ class Problem:
             interactions=interactions or {},
             correlated=correlated,
             distributions=distributions or {},
+            omit=omit,
+            discrete=discrete,
+            types=types,
+            pairwise=pairwise,
+            epsilon_scale=epsilon_scale,
             nests=nests,
             rho_by_nest=rho_by_nest,
             absorb=absorb,
@@ -101,6 +121,7 @@ class Problem:
             endogenous=endogenous,
             integration=integration or UNCHOSEN,
             supply=supply,
+            timing=timing,
             inversion=inversion or Inversion(),
             columns=columns or {},
             market_size=market_size,
@@ -108,7 +129,8 @@ class Problem:
         )
         if not isinstance(compute, Compute | None):
             raise ModelError(f"compute must be an admblp.Compute(...), not {type(compute).__name__}.")
-        self._design = Design(spec, products, agents, compute or Compute())
+        self._design = Design(spec, products, agents, compute or Compute(), pairs=pairs)
+        self._design.require_reach()
         review_model(self._design)
         warn(found := doubts(self._design))
         self._design.notes += found
@@ -198,7 +220,9 @@ class Problem:
         prepared = prepare(design, options, True)
         review_price(self._design, price)
         settings = settings_for(prepared.task, settings)
-        if missing := [label for label in self._design.nonlinear_labels if label not in prepared.given]:
+        if missing := [
+            label for label in design.nonlinear_labels + design.phi_labels if label not in prepared.given
+        ]:
             raise ModelError(
                 f"params has no value for {listing(missing, 10)}. Give every nonlinear parameter one."
             )

@@ -3,16 +3,19 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from admblp.design.nodes import Integration
+from admblp.design.timing import Timing
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.vcov import require_flags
 from admblp.model.inversion import Inversion
 from admblp.model.tastes import DISTRIBUTIONS
 
+MOST_TYPES = 50
 DEFAULT_COLUMNS = (
     "market_ids",
     "product_ids",
@@ -67,6 +70,7 @@ class Specification:
     interactions: Mapping[str, str] = field(default_factory=dict)
     correlated: bool = False
     distributions: Mapping[str, str] = field(default_factory=dict)
+    omit: Sequence[str] = ()
     nests: str | None = None
     rho_by_nest: bool = False
     absorb: str | None = None
@@ -74,14 +78,20 @@ class Specification:
     endogenous: str | Sequence[str] | None = None
     integration: Integration = field(default_factory=Integration)
     supply: Supply | None = None
+    timing: Timing | None = None
     inversion: Inversion = field(default_factory=Inversion)
     columns: Mapping[str, Any] = field(default_factory=dict)
     market_size: str | float | None = None
     zero_shares: str = "error"
+    pairwise: str | None = None
+    epsilon_scale: float = 1.0
+    discrete: str | None = None
+    types: int = 2
 
     def __post_init__(self) -> None:
         kinds: dict[str, Any] = {"interactions": Mapping, "distributions": Mapping, "columns": Mapping}
         kinds |= {"integration": Integration, "inversion": Inversion, "supply": Supply, "nests": str}
+        kinds["timing"] = Timing
         for name, kind in kinds.items():
             if not isinstance(value := getattr(self, name), kind | None):
                 wanted = {Mapping: "a dict", str: "a column's name"}.get(
@@ -94,6 +104,10 @@ class Specification:
                 "products, as in products.assign(size=...), and pass market_size='size'."
             )
         require_flags(correlated=self.correlated, rho_by_nest=self.rho_by_nest)
+        if not isinstance(self.omit, list | tuple):
+            raise ModelError(
+                f"omit must be a list of labels, such as ['sigma[x,prices]'], not {self.omit!r}."
+            )
         for name, given in self.columns.items():
             if not isinstance(given, str | None) and not name.endswith("_ids"):
                 raise ModelError(
@@ -105,6 +119,13 @@ class Specification:
         for distribution in self.distributions.values():
             require_choice("distribution", distribution, DISTRIBUTIONS)
         require_choice("zero_shares", self.zero_shares, ["error", "drop"])
+        scale = self.epsilon_scale
+        if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 < scale < float("inf"):
+            raise ModelError(f"epsilon_scale must be a number above 0, not {scale!r}.")
+        if not isinstance(self.types, Integral) or not 2 <= int(self.types) <= MOST_TYPES:
+            raise ModelError(f"types must be a whole number from 2 to {MOST_TYPES}, not {self.types!r}.")
+        if self.types != 2 and not self.discrete:
+            raise ModelError("types needs terms whose taste differs between them. Name those in `discrete`.")
         if self.rho_by_nest and self.nests is None:
             raise ModelError("rho_by_nest needs nests. Name their column in `nests`.")
 

@@ -110,7 +110,7 @@ def linearise(
     inputs = _together([part.inputs for part in surveys])
     function = Partial(_Pass.quickly, _Pass(tuple(part.lean for part in surveys), supply, inversion))
     passes = (1.0 + directions.tastes.shape[1]) * (1 + 4 * supply)
-    if economy.tastes.entries and (surveys or _earns_a_kernel(economy, passes)):
+    if surveys or (len(params.tastes) and _earns_a_kernel(economy, passes)):
         passes = ALWAYS
 
     def attempt(delta: Array, trusted: Array, only: Any) -> tuple[Blocks, Array]:
@@ -118,7 +118,7 @@ def linearise(
         found = economy.map(function, params, delta, extra, passes=passes, only=only, directions=directions)
         return found, found.markets[1][0]
 
-    if passes < ALWAYS and economy.tastes.entries:
+    if passes < ALWAYS and len(params.tastes):
         # NumPy goes over the markets once for each direction, so δ is found beforehand.
         delta, _, inverted = economy.invert(params, hint, inversion)
         rows, agents, markets = attempt(delta, inverted, None)[0]

@@ -1,16 +1,19 @@
 """From the end of a search to a `Fit`, with warnings about the economics in plain words."""
 
 import numpy as np
+import pandas as pd
 
 from admblp.design.checks import places
 from admblp.design.design import Design
 from admblp.design.freedom import shortfall
+from admblp.design.timing import KINDS
 from admblp.display.cautions import Caution
 from admblp.errors import listing
 from admblp.estimation.identification.strength import instrument_strength
 from admblp.estimation.noise.sources import advice, draw_count
 from admblp.estimation.system import LOWEST_LOG_COST, Details
 from admblp.estimation.tasks import Prepared
+from admblp.gmm.clustering import ways
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.estimator import Outcome, Settings
 from admblp.gmm.inference import Circumstances, infer
@@ -31,7 +34,8 @@ def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outc
         result.tables, weak = instrument_strength(
             design, point, prepared.task.space, prepared.clusters, further
         )
-        notes += weak
+        notes += weak + _serial(design, prepared)
+        result.tables |= _types(design, result)
         if solved.costs is not None:
             cost_faults, cost_notes = _costs(design, unpad(solved.costs))
             faults, notes = faults + cost_faults, notes + cost_notes
@@ -47,6 +51,18 @@ def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outc
         given=not settings.search and outcome.found.point.usable and not faults,
         rows=rows | ({} if prepared.clusters is None else {"clusters": prepared.clusters}),
     )
+
+
+def _types(design: Design, result: Estimates) -> dict[str, pd.DataFrame]:
+    """The weights of any discrete types, with standard errors by the delta method."""
+    if not (labels := design.heterogeneity.odds):
+        return {}
+    odds = np.exp(np.append(0.0, result.params[labels]))
+    weights = odds / odds.sum()
+    slopes = (np.diag(weights) - np.outer(weights, weights))[:, 1:]
+    variances = np.diag(slopes @ result.cov.loc[labels, labels].to_numpy() @ slopes.T)
+    table = {"weight": weights, "se": np.sqrt(np.maximum(variances, 0.0))}
+    return {"Types": pd.DataFrame(table, range(1, len(weights) + 1))}
 
 
 def _circumstances(design: Design, prepared: Prepared) -> Circumstances:
@@ -92,6 +108,28 @@ def _boundary(design: Design, prepared: Prepared, result: Estimates) -> list[Cau
                 if prepared.vcov.small_sample is False
                 else "Its interval starts there, and the other standard errors count it as estimated."
             ),
+        )
+    ]
+
+
+def _serial(design: Design, prepared: Prepared) -> list[Caution]:
+    """Of the moments that timing assumptions give, only those in innovations are unrelated over time."""
+    timed = [side for side in (design.demand, design.supply) if side and side.before is not None]
+    if design.spec.timing is None or all(
+        KINDS[kind] == "innovations" for side in timed for kind, *_ in side.blocks
+    ):
+        return []
+    before = np.asarray(timed[0].before)
+    if prepared.clusters is not None and any(
+        (own == own[before])[before >= 0].all() for own in ways(prepared.clusters)
+    ):
+        return []
+    return [
+        Caution(
+            "serial-correlation",
+            "Moments in levels or in differenced innovations are correlated over time, which these "
+            "standard errors leave out. Use Vcov(cluster=...) with a column that is constant within "
+            f"{listing(design.spec.timing.units)}.",
         )
     ]
 

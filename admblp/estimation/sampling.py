@@ -22,7 +22,7 @@ from admblp.results.posterior import Posterior
 
 def _natural_bounds(design: Design) -> dict[str, tuple[float, float]]:
     bounds = dict.fromkeys(design.heterogeneity.deviations, (0.0, np.inf))
-    common = not design.heterogeneity.terms.using(design.table, design.price_columns)
+    common = not design.heterogeneity.every_term.using(design.table, design.price_columns)
     if design.supply and common and list(design.priced.names) == ["prices"]:
         # Markups have a pole at zero, and beyond it they are negative.
         bounds["beta[prices]"] = (-np.inf, 0.0)
@@ -62,6 +62,9 @@ def _chain_devices(design: Design) -> Sequence[Any]:
 
 def sample(design: Design, options: Options, settings: Settings, schedule: Schedule, prior: Any) -> Posterior:
     """Find the optimum, and run the chains around it."""
+    if design.phi_labels:
+        # How well the linear parameters are known depends on φ, which concentrating them out would miss.
+        options = replace(options, exact=True)
     prepared, given = _prepare(design, options, prior)
     settings = settings_for(prepared.task, settings)
     result = draw(

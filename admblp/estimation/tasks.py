@@ -18,7 +18,14 @@ from admblp.estimation.further import attach
 from admblp.estimation.noise.sources import noise_of
 from admblp.estimation.protocol import Further
 from admblp.estimation.screening import sample_of_markets, very_large
-from admblp.estimation.starts import RHO_BOUNDS, factor_of, logit_delta, plain_guess, with_positive_costs
+from admblp.estimation.starts import (
+    RHO_BOUNDS,
+    factor_of,
+    logit_delta,
+    pairwise_level,
+    plain_guess,
+    with_positive_costs,
+)
 from admblp.estimation.system import Structure, System
 from admblp.gmm.estimator import Task
 from admblp.gmm.labels import numbers_by_label
@@ -94,11 +101,12 @@ def _sample(design: Design, codes: Codes | None) -> Sample:
 
 
 def _baseline(design: Design, size: int) -> Any:
-    """(M, M) Z′Z/N by equation, and the identity for further moments."""
+    """(M, M) Z′Z/N by equation and kind of moment, and the identity for further moments."""
     matrix, at = np.eye(size), 0
     for side in filter(None, (design.demand, design.supply)):
-        stop = at + side.z.shape[1]
-        matrix[at:stop, at:stop], at = side.z.T @ side.z / len(side.z), stop
+        for z in np.hsplit(side.z, [start for _, start, _ in side.blocks[1:]]):
+            stop = at + z.shape[1]
+            matrix[at:stop, at:stop], at = z.T @ z / len(z), stop
     return matrix
 
 
@@ -121,6 +129,8 @@ def _require_enough(design: Design, free: list[str], hidden: list[str], size: in
 def _require_memory(design: Design, directions: int, moments: int, method: str) -> None:
     per_direction = 2 + moments * (method == "cue")
     columns = 10 + len(design.labels) + 3 * moments + directions * per_direction
+    # Pair columns are held as read, padded and on the devices.
+    columns += 3 * len(design.heterogeneity.pairwise.given) * design.crowding[1]
     traits = 0 if design.population.markets is None else 1 + design.population.traits.shape[1]
     plan = design.layout.plan
     needed = fit_bytes(plan, directions, columns, traits, design.supply is not None, design.nests is not None)
@@ -183,7 +193,11 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
             "Unadjusted errors are for instrument moments alone. With your own, use vcov='robust'."
         )
     everything = options.exact or vcov.many_moments or has_rows
-    price = options.price or ("demand" if options.method == "cue" and not everything else "search")
+    if (timing := design.spec.timing) and (vcov.unadjusted or options.price == "demand"):
+        raise ModelError("Timing works with neither vcov='unadjusted' nor price='demand'. Leave that out.")
+    price = options.price or (
+        "demand" if options.method == "cue" and not (everything or timing) else "search"
+    )
     require_choice("price", price, ["search", "demand"])
     priced = [f"beta[{name}]" for name in design.priced.names]
     if price == "demand" and everything and design.supply and priced:
@@ -215,7 +229,9 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     space = Space.build(
         {label: start[label] for label in searched} | nudges, scale | nudges, fixed | nudges, bounds
     )
-    natural = np.array([label in design.nonlinear_labels for label in space.labels], dtype=bool)
+    natural = np.array(
+        [label in design.nonlinear_labels + design.phi_labels for label in space.labels], dtype=bool
+    )
     # Further moments may have agents of their own, or use a σ itself.
     space = replace(space, natural=natural, factor=factor_of(design, mirrored=not further))
     rho, supply = (
@@ -224,7 +240,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     )
     structure = Structure(
         labels=tuple(space.labels),
-        tastes=len(design.heterogeneity.labels),
+        tastes=len(design.heterogeneity.parameters),
         rho=tuple(map(searched.index, rho)),
         priced=tuple(map(linear.index, priced)),
         searched=tuple((searched.index(label), k) for k, label in enumerate(linear) if label in searched),
@@ -234,6 +250,9 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         unadjusted=vcov.unadjusted,
         inversion=design.spec.inversion,
         linear=len(linear),
+        persistence=None
+        if timing is None
+        else tuple((searched.index(label), 2 * row + lag) for label, (row, lag) in timing.entries.items()),
     )
     system = System(design.economy, design.equations, _sample(design, clusters), further, structure)
     settle = space.free & np.array(
@@ -244,7 +263,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     task = Task(
         system,
         space,
-        design.layout.rows.pad(logit_delta(design, first_rho)),
+        design.layout.rows.pad(logit_delta(design, first_rho) - pairwise_level(design, space)),
         _baseline(design, len(moment_labels)),
         moment_labels,
         hidden,
@@ -254,9 +273,11 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         vcov.weighting,
         design.compute.spare_threads(design.layout.plan.devices),
         # Without tastes δ is linear in ρ.
-        convex=not (design.heterogeneity.labels or design.supply or has_rows or (further and rho)),
+        convex=not (design.heterogeneity.varies or design.supply or has_rows or (further and rho)),
     )
-    if guessed and not has_rows and (space.free & natural).any():
+    if timing is not None:
+        task = replace(task, convex=task.convex and not design.phi_labels)
+    elif guessed and not has_rows and (space.free & natural).any():
         task = replace(task, stage=np.array([not label.startswith("supply[") for label in moment_labels]))
         if structure.log_costs:
             task = replace(task, mend=partial(with_positive_costs, design, space))

@@ -64,6 +64,12 @@ def _model(design: Design) -> str:
         "Random coefficients": spec.random and spec.random + " (correlated)" * spec.correlated,
         **{f"Interactions of {term}": formula for term, formula in spec.interactions.items()},
         **{f"Distribution of {term}": name for term, name in spec.distributions.items()},
+        "Held at zero": ", ".join(spec.omit),
+        f"Tastes that differ between {spec.types} types": spec.discrete,
+        "Pairwise terms": spec.pairwise,
+        "Availability": "differs among agents" * design.heterogeneity.pairwise.restricted,
+        "Scale of the logit shock": f"{spec.epsilon_scale:g}" * (spec.epsilon_scale != 1),
+        "Lags": spec.timing and f"of {', '.join(spec.timing.units)} over {spec.timing.period}",
         "Nests": spec.nests,
         "Endogenous": ", ".join(design.instrumented_terms) or "nothing",
         "Demand instruments": ", ".join(design.demand.instruments),
@@ -156,7 +162,8 @@ def write_report(
         sections = [("Comparison", [html_table(compare(results).grid), overview])]
         sections += [(f"Estimates: {name}", _result(result, market)) for name, result in results.items()]
     for name, outcome in counterfactuals.items():
-        changes = _part("Price changes", partial(plots.price_changes, outcome))
+        priced = "price" in getattr(outcome, "products", ["price"])
+        changes = _part("Price changes", partial(plots.price_changes, outcome)) if priced else ""
         sections.append((f"Counterfactual: {name}", [result_html(outcome), changes]))
 
     links = [f'<a href="#s{k}">{escape_html(name)}</a>' for k, (name, _) in enumerate(sections)]

@@ -63,7 +63,7 @@ def _read(design: Design, add: Any) -> pd.DataFrame:
     copies |= {
         name: new[found] for name in table if name not in new and (found := find_column(new.columns, name))
     }
-    if "prices" not in new:
+    if "prices" not in new and design.has_prices:
         raise DataError(
             "The added products need a price, from which the search for their equilibrium price starts."
         )
@@ -98,11 +98,13 @@ def change(rows: Rows, characteristics: Any, absorbed: Formula) -> tuple[pd.Data
     design, table, spec = rows.design, rows.table, rows.design.spec
     if not isinstance(characteristics, Mapping | pd.DataFrame | None):
         raise ModelError("characteristics must be {column: new values}, as in {'size': '1.1 * size'}.")
-    formulas = [design.demand.formula, design.heterogeneity.terms, absorbed]
+    formulas = [design.demand.formula, design.heterogeneity.every_term, absorbed]
     formulas += [design.supply.formula] if design.supply else []
     names: list[str] = []
     columns: dict[str, Any] = {}
     for key, given in ({} if characteristics is None else characteristics).items():
+        if find_column(design.cells, key) and not find_column(table.columns, key):
+            raise ModelError(f"'{key}' is a column of pairs. Give its new values in `pairs`.")
         name = str(column(table, key).name)
         spellings = design.spellings(name)
         if spellings & design.price_columns:

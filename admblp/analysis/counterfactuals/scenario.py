@@ -15,6 +15,7 @@ from admblp.analysis.baseline import Baseline, pad
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
 from admblp.analysis.counterfactuals.assortment import Extended, change, extend, fixed_columns, own_column
 from admblp.analysis.counterfactuals.experiment import Costing, Experiment, Pricing
+from admblp.analysis.counterfactuals.pairs import changed_cells, check_pairs
 from admblp.analysis.counterfactuals.shifts import beyond_effects, differences, read_shift
 from admblp.analysis.counterfactuals.unused import repeated_products, unused_changes, unused_columns
 from admblp.analysis.pricing import margins, profit_notes
@@ -32,6 +33,12 @@ from admblp.files.names import find_column
 from admblp.model.market import Agents, Terms
 from admblp.runtime.trees import Floats
 
+# The changes that act through prices alone.
+ON_PRICES = (
+    *("firm_ids", "ownership", "observed_ownership", "costs", "cost_factor", "cost_change"),
+    *("unit_tax", "ad_valorem_tax", "prices"),
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Changes:
@@ -48,12 +55,14 @@ class Changes:
     xi_change: Any
     remove: Any
     add: Any
+    pairs: Any
     prices: Any
     fixed_prices: Any
     absorbed: Any
     observed_ownership: Any
     by: str | None
     drop_upward: bool
+    units: str | None
     max_iterations: int
 
 
@@ -72,7 +81,9 @@ class Scenario(NamedTuple):
 
 def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     """Check the changes, and lay them out for the devices."""
-    base.require_prices("Counterfactuals")
+    for name in ON_PRICES:
+        if getattr(changes, name) is not None:
+            base.require_prices(f"Counterfactuals with `{name}`")
     if not isinstance(changes.max_iterations, int | np.integer) or changes.max_iterations < 1:
         raise ModelError(
             f"max_iterations must be a whole number of at least 1, not {changes.max_iterations!r}."
@@ -86,10 +97,11 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     after, changed = change(rows, changes.characteristics, terms)
     added, present = np.arange(len(after)) >= rows.observed, ~rows.chosen(changes.remove, "remove")
     given = rows.numbers(changes.prices, "prices", np.nan)
-    free = present & np.isnan(given) & ~rows.chosen(changes.fixed_prices, "fixed_prices")
-    start = np.where(np.isnan(given), numeric(after, "prices"), given)
+    free = present & np.isnan(given) & ~rows.chosen(changes.fixed_prices, "fixed_prices") & design.has_prices
+    start = np.where(np.isnan(given), numeric(after, "prices") if design.has_prices else 1.0, given)
 
-    before = design.product_arrays(products.table, products.shares * ~added, products.nests, None)
+    earlier, cells = changed_cells(design, products, changes.pairs)
+    before = design.product_arrays(products.table, products.shares * ~added, products.nests, None, earlier)
     layout, agents = _frame(base, products, before)
     level = np.where(added, own_column(products, "marginal_cost"), np.nan)
     level = np.where(np.isnan(costs := rows.numbers(changes.costs, "costs", np.nan)), level, costs)
@@ -100,7 +112,8 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
             f"The added products in {places(after, unknown)} have no cost, and no supply side predicts one. "
             "Give them a column 'marginal_cost', or hold every price with fixed_prices=True."
         )
-    found = None if owners is None or unknown.any() else margins(base, "cost", changes.observed_ownership)
+    costed = design.has_prices and owners is not None and not unknown.any()
+    found = margins(base, "cost", changes.observed_ownership) if costed else None
 
     stated = own_column(products, "mean_utility")
     used = np.isnan(stated)
@@ -112,10 +125,11 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     flags: Any = map(layout.rows.pad, (present, free))
     amounts: Any = (layout.rows.pad(part, None) for part in (start, *_taxes(rows, changes)))
     source: Any = layout.rows.pad(np.pad(design.layout.rows.positions, (0, added.sum())))
+    arrays = design.product_arrays(after, products.shares, products.nests, owners, cells)
+    if after is not design.table or changes.pairs is not None:
+        check_pairs(design, arrays, cells, after, products.markets, present)
     experiment = Experiment(
-        demand=base.demand(
-            design.product_arrays(after, products.shares, products.nests, owners), frame=(layout, agents)
-        ),
+        demand=base.demand(arrays, frame=(layout, agents)),
         before=pad(before, layout),
         source=source,
         utility=read_shift(base, "demand", after, used, offset, layout.rows),

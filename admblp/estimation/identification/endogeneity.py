@@ -33,7 +33,7 @@ def doubts(design: Design) -> list[Caution]:
                 "formula, as in log(prices); and list every endogenous column, prices too, in `endogenous`.",
             )
         )
-    if demand.excluded and not design.instrumented_terms and not design.nonlinear_labels:
+    if demand.excluded and not design.instrumented_terms and not (design.nonlinear_labels or spec.timing):
         found.append(
             Caution(
                 "instruments-unused",
@@ -67,7 +67,7 @@ def doubts(design: Design) -> list[Caution]:
 
 def _demand_suspects(design: Design) -> list[str]:
     table, endogenous = design.table, design.endogenous_columns()
-    terms = Formula(design.demand.formula.columns | design.heterogeneity.terms.columns)
+    terms = Formula(design.demand.formula.columns | design.heterogeneity.every_term.columns)
     terms = terms.only([name for name in terms.names if name not in design.instrumented_terms])
     outcomes = design.price_columns | _outputs(design)
     # Someone who lists an endogenous price has chosen among the columns that are named like one.

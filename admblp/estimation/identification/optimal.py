@@ -80,6 +80,8 @@ def optimal_design(design: Design, fit: Fit, expected_prices: Any) -> Design:
 
 
 def _first_estimates(design: Design, fit: Fit) -> dict[str, float]:
+    if design.spec.timing:
+        raise ModelError("Optimal instruments are for moments in levels, and cannot follow `timing`.")
     if not isinstance(fit, Fit):
         raise ModelError(
             f"Optimal instruments need a first fit, not {type(fit).__name__}. Pass problem.fit(), or "
@@ -132,7 +134,7 @@ def _expected_markets(
         raise ModelError(
             "Prices cannot instrument costs, though demand takes them as exogenous. Give expected_prices."
         )
-    terms = (demand.formula, design.heterogeneity.terms)
+    terms = (demand.formula, design.heterogeneity.every_term)
     for name in endogenous - (design.price_columns if solving else set()):
         if any(formula.using(table, design.spellings(name)) for formula in terms):
             observed = numeric(table, name)
