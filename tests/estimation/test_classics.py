@@ -74,6 +74,7 @@ def test_nevo_needs_no_start(nevo_problem, method, objective, reference):
     assert fit.objective == pytest.approx(objective, abs=1e-6)
     assert_matches(fit, reference, 1e-4)
     assert "upward" not in fit.summary()
+    assert_matches(nevo_problem.fit(method, vcov=admblp.Vcov(small_sample=False)), reference, 1e-4)
 
 
 def test_later_fits_compile_nothing(nevo_problem, compilations):
@@ -119,7 +120,9 @@ def test_dispersed_starts_find_one_optimum(nevo_problem):
     assert best["minimum"]
 
 
-def test_automobiles():
-    fit = autos_problem().fit(**autos_options())
+@pytest.mark.parametrize("small_sample", ["auto", pytest.param(False, marks=pytest.mark.slow)])
+def test_automobiles(small_sample):
+    vcov = admblp.Vcov("clustering_ids", small_sample=small_sample)
+    fit = autos_problem().fit(**autos_options() | {"vcov": vcov})
     assert fit.objective == pytest.approx(497.336, abs=1e-3)
     assert_matches(fit, AUTOS, 1e-3)

@@ -10,6 +10,8 @@ import admblp
 from admblp import DataError, ModelError, Moment
 from tests.support.households import AGENTS, MODEL, PARAMS, PRODUCTS
 
+PLAIN = admblp.Vcov(small_sample=False)
+
 pyblp.options.verbose = False
 
 
@@ -28,7 +30,7 @@ def test_an_instrument_written_as_a_moment_gives_linear_gmm(logit, compilations)
         z = np.column_stack([PRODUCTS[["w", "x"]], np.ones(len(PRODUCTS)), PRODUCTS["x"] ** power])
         x = np.column_stack([np.ones(len(z)), PRODUCTS[["prices", "x"]]])
         with compilations() as seen:
-            fit = logit.fit("iterated", moments=[squared])
+            fit = logit.fit("iterated", moments=[squared], vcov=PLAIN)
         y, weights = fit.delta.to_numpy(), np.eye(4)
         for _ in range(100):
             bread = np.linalg.inv(x.T @ z @ weights @ z.T @ x)
@@ -57,7 +59,8 @@ def test_the_covariance_restriction_matches_pyblp():
         check_optimality="gradient",
     )
     problem = admblp.Problem(table, agents=AGENTS, supply=admblp.Supply("1 + w"), **MODEL)
-    fit = problem.evaluate(values, moments=[admblp.moments.covariance_restriction(["one", "w"], 0.01)])
+    restriction = admblp.moments.covariance_restriction(["one", "w"], 0.01)
+    fit = problem.evaluate(values, moments=[restriction], vcov=PLAIN)
     np.testing.assert_allclose(fit.moment_values[-2:], expected.moments.ravel()[-2:], rtol=1e-9)
     assert fit.objective == pytest.approx(expected.objective.item(), rel=1e-8)
     errors = np.sqrt(np.diag(expected.parameter_covariances) / len(table))

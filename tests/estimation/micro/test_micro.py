@@ -147,7 +147,8 @@ def test_matches_pyblp_at_given_parameters(rho):
     )
     compute = admblp.Compute(chunk=1 if rho else None)
     problem = admblp.Problem(PRODUCTS, agents=AGENTS, nests=rho and "segment", compute=compute, **MODEL)
-    fit = problem.evaluate(PARAMS | ({"rho": rho} if rho else {}), moments=ours)
+    values = PARAMS | ({"rho": rho} if rho else {})
+    fit = problem.evaluate(values, moments=ours, vcov=admblp.Vcov(small_sample=False))
     table = fitted(fit)
     assert list(table.index) == [moment.name for moment in ours]
     assert list(table["target"]) == [moment.value for moment in ours]

@@ -295,7 +295,7 @@ def test_bad_share_samples_are_refused(column, message):
 
 def test_advice_names_the_parameters_that_draws_decide(plain, compilations):
     design = problem()._design
-    fit = problem().evaluate(AT, vcov=DRAWS)
+    fit = problem().evaluate(AT, vcov=Vcov(simulation=True, small_sample=False))
     fit.noise["data"] = fit.noise["data"] / 1000
     worst = fit.variance_shares()["simulation"].idxmax()
     assert f"of the variance of {worst}" in advice(design, fit)[0]
