@@ -17,15 +17,15 @@ from admblp.gmm.clustering import ways
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.estimator import Outcome, Settings
 from admblp.gmm.inference import Circumstances, infer
+from admblp.gmm.inference.small_samples import rows_worth
 from admblp.results.fit import Fit
 
 
 def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outcome) -> Fit:
     """The labelled result of a search."""
-    result = infer(
-        prepared.task, settings, outcome, prepared.vcov, prepared.labels, _circumstances(design, prepared)
-    )
     details: Details = outcome.found.point.moments.details
+    known = _circumstances(design, prepared, details)
+    result = infer(prepared.task, settings, outcome, prepared.vcov, prepared.labels, known)
     unpad, solved = design.layout.rows.unpad, details.solved
     faults, notes = _inversion_faults(design, details), []
     if outcome.found.point.usable:
@@ -65,14 +65,19 @@ def _types(design: Design, result: Estimates) -> dict[str, pd.DataFrame]:
     return {"Types": pd.DataFrame(table, range(1, len(weights) + 1))}
 
 
-def _circumstances(design: Design, prepared: Prepared) -> Circumstances:
+def _circumstances(design: Design, prepared: Prepared, details: Details) -> Circumstances:
     known = Circumstances(design.heterogeneity.deviations)
     if prepared.vcov.small_sample is False:
         return known
     factors: list[float] = []
-    for side in filter(None, (design.demand, design.supply)):
-        factors += [shortfall(side, prepared.clusters, design.priced.names)] * len(side.instruments)
-    return known._replace(shortfall=factors, draws=draw_count(design) if prepared.vcov.simulation else np.inf)
+    scores = []
+    for side, errors in ((design.demand, details.solved.xi), (design.supply, details.solved.omega)):
+        if side is not None:
+            factors += [shortfall(side, prepared.clusters, design.priced.names)] * len(side.instruments)
+            scores.append(side.z[:, : len(side.excluded)] * design.layout.rows.unpad(errors)[:, None])
+    draws = draw_count(design) if prepared.vcov.simulation else np.inf
+    with np.errstate(all="ignore"):
+        return known._replace(shortfall=factors, draws=draws, worth=rows_worth(np.hstack(scores)))
 
 
 def _inversion_faults(design: Design, details: Details) -> list[Caution]:

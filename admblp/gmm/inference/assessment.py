@@ -20,6 +20,8 @@ from admblp.runtime.trees import Floats
 Noise = dict[str, Floats]  # (M, M) N·Var(ḡ) by its source
 # Below this many degrees of freedom an interval is too wide to be of much use.
 SCARCE = 5
+# Normal instruments and errors make rows worth a third of their number. Below this share, tails are heavy.
+HEAVY = 0.25
 
 
 class Circumstances(NamedTuple):
@@ -28,6 +30,7 @@ class Circumstances(NamedTuple):
     deviations: Sequence[str] = ()  # parameters that act mostly through their squares
     shortfall: Sequence[float] = ()  # for the first moments, their variance over what the residuals show
     draws: float = np.inf  # how many draws estimate the simulation noise
+    worth: float = np.inf  # how many rows with normal moments the observations are worth
 
 
 class Assessment(NamedTuple):
@@ -115,13 +118,15 @@ class _Assessor:
         weighing = self.freedom(rows, False) if self.unweighted else dof
         # Some estimates rest on the rows alone, however well the other noise is known.
         least = min(dof, self.freedom(rows, False, False))
-        found = correction(
-            weighing if estimated else least, statistic / mean, (len(rows) - at.effect.rank) * estimated
-        )
+        spare = (len(rows) - at.effect.rank) * estimated
+        found = correction(weighing if estimated else least, statistic / mean, spare)
+        if self.efficient and spare > dof / 2:
+            # Such weights are so noisy that a sandwich with another covariance shows it, as the factor does.
+            rows, others = self.point.inverse, 0 * others
         total = rows * np.sqrt(np.outer(shortfall, shortfall)) + others
         return total, found._replace(dof=min(found.dof, least)), Law(dof, mean * (1 + 1 / dof)), statistic
 
-    def notes(self, found: Correction, applied: bool) -> list[Caution]:
+    def notes(self, found: Correction, applied: bool, spare: int) -> list[Caution]:
         counts = cluster_counts(self.task.model.sample)
         if self.vcov.unadjusted:
             text = (
@@ -144,6 +149,13 @@ class _Assessor:
                     "The intervals allow for part of that, and may still be too narrow."
                 )
                 notes.append(Caution("unequal-clusters", text))
+        if (worth := self.known.worth) < HEAVY * self.count and correction(worth, spare, spare).matters():
+            text = (
+                f"A few rows dominate the moments' variance: for estimating it, the {self.count:,.0f} rows "
+                f"are worth about {worth:.0f}. The intervals may be somewhat too narrow. Look for outliers "
+                "in the instruments and residuals, or use fewer or less skewed instruments."
+            )
+            notes.append(Caution("heavy-tailed-moments", text))
         return notes
 
 
@@ -165,15 +177,14 @@ def assess(
         statistic = own.statistic(at, total)
     else:
         weighted = outcome.method != "1s" or isinstance(settings.weights, str)
-        wider, found, law, statistic = own.corrected(
-            at, weighted and not (vcov.unadjusted or vcov.many_moments)
-        )
+        estimated = weighted and not (vcov.unadjusted or vcov.many_moments)
+        wider, found, law, statistic = own.corrected(at, estimated)
         before, after = (
             _variances(matrix[~loose], parts) for parts in (total - own.beyond, wider - own.beyond)
         )
         ratios = after[before > 0] / before[before > 0]
         applied = vcov.small_sample is True or found.matters(ratios.max(initial=1.0))
-        notes = own.notes(found, applied)
+        notes = own.notes(found, applied, (len(own.rows) - at.effect.rank) * estimated)
         if applied and not vcov.unadjusted:
             total, factor = wider, found.factor
             inflation = factor * law.scale / (1 + 1 / law.dof)

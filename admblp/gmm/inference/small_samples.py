@@ -44,6 +44,19 @@ def freedom(sources: Sequence[Source], total: Floats) -> float:
     return float(max(rank * (rank + 1) / spread, 1.0))
 
 
+def rows_worth(scores: Floats) -> float:
+    """How many normal rows would estimate a covariance as well as `scores` (N, M) do (Mardia 1970)."""
+    outer = scores.T @ scores
+    if not (outer.any() and np.isfinite(outer).all()):
+        return np.inf
+    scale = np.sqrt(np.where(np.diag(outer) > 0, np.diag(outer), 1.0))
+    values, vectors = np.linalg.eigh(outer / np.outer(scale, scale))
+    kept = values > 1e-12
+    whitened = scores @ (vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None])
+    leverages = np.einsum("nm,nm->n", whitened, whitened)
+    return float(kept.sum() * (kept.sum() + 2) / (leverages @ leverages))
+
+
 def correction(dof: float, statistic: float = 0.0, spare: int = 0) -> Correction:
     """For weights that are estimated with `dof` degrees of freedom, on `spare` overidentifying moments.
 

@@ -6,6 +6,7 @@ from scipy import stats
 
 import admblp
 from admblp import Vcov
+from admblp.gmm.inference.small_samples import rows_worth
 from tests.support.panels import instrumented, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -49,6 +50,28 @@ def test_few_clusters_follow_hwang(method):
     assert joint.pvalue == pytest.approx(stats.f.sf(joint.statistic * (dof - 1) / (2 * dof), 2, dof - 1))
     assert "small sample" in fit.summary() and "small sample" not in plain.summary()
     assert "small sample" in str(admblp.compare([fit]))
+
+
+def test_with_nearly_as_many_moments_as_clusters_the_variance_is_the_weights_own():
+    table = instrumented(0, 24, 15, 20)
+    fit = admblp.Problem(table, linear="prices").fit(vcov=Vcov("market_ids"))
+    ones = np.ones(len(table))
+    slope = np.column_stack([table.filter(like="demand_instruments"), ones]).T @ np.c_[ones, table["prices"]]
+    plain = len(table) * np.linalg.inv(slope.T @ fit.weights @ slope)
+    np.testing.assert_allclose(fit.cov, plain * (24 + fit.objective) / 4, rtol=0.01)
+
+
+def test_a_few_rows_that_dominate_the_variance_are_warned_of():
+    rng = np.random.default_rng(0)
+    normal = rng.normal(size=(20_000, 3)) @ rng.normal(size=(3, 5))
+    assert rows_worth(normal) == pytest.approx(20_000, rel=0.03)
+    assert rows_worth(normal * rng.normal(size=(20_000, 1))) == pytest.approx(20_000 / 3, rel=0.1)
+
+    table = instrumented(0, 24, 15, 10)
+    skewed = table.assign(**{name: own**3 for name, own in table.filter(like="demand_instruments").items()})
+    for own, warned in ((table, False), (skewed, True)):
+        codes = [caution.code for caution in admblp.Problem(own, linear="prices").fit().warnings]
+        assert ("heavy-tailed-moments" in codes) == warned
 
 
 def test_auto_leaves_a_large_sample_alone():
