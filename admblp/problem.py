@@ -255,7 +255,7 @@ class Problem:
 
     def sample(
         self,
-        method: str = "cue",
+        method: str = "auto",
         *,
         chains: int = 4,
         draws: int = 1000,
@@ -278,7 +278,8 @@ class Problem:
         """Sample from prior × exp(−½·N·ḡ′Wḡ) by NUTS. Ctrl-C returns the draws so far, as not converged.
 
         Args:
-            method: "cue", or fixed weights: those of the last step of "2s", "iterated" or "1s".
+            method: "cue", or fixed weights: those of the last step of "2s", "iterated" or "1s". "auto" is
+                "cue" unless that objective's plateau would draw the chains away, and then "2s".
             chains, draws, warmup: How many chains, and how many draws each keeps and first discards.
             seed: The same seed gives the same draws.
             prior: `{label: NumPyro distribution}`. The defaults are wide, proper and printed in the summary.
@@ -292,10 +293,11 @@ class Problem:
         """
         from admblp.estimation.sampling import sample
         from admblp.gmm.sampling.chains import Schedule
+        from admblp.gmm.sampling.optimum import read_method
 
         schedule = Schedule(chains, draws, warmup, seed, target_accept, max_tree_depth)
         settings = Settings(
-            method,
+            read_method(method),
             read_weights(weights, bool(moments)),
             "auto",
             read_starts(starts, start),

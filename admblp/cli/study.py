@@ -89,7 +89,7 @@ def _estimator(job: Job) -> tuple[str, dict[str, Any]]:
     if "prior" in options:
         options["prior"] = {label: _prior(label, text) for label, text in options["prior"].items()}
     if name != "frac":
-        options["method"] = options.pop("objective", "cue") if name == "sample" else method
+        options["method"] = options.pop("objective", "auto") if name == "sample" else method
         options["moments"] = _moments(job) or None
     return name, options
 
@@ -156,8 +156,9 @@ class Study:
             labels = self.problem.frac(**self.options | quick).labels
         else:
             weights = read_weights(self.options.get("weights"), False)
-            Settings(weights=weights, **_among(self.options, "method", "optimizer", "starts"))
-            prepared = prepare(design, Options(**_among(self.options, *Options.__dataclass_fields__)))
+            options = self.options | ({"method": "cue"} if self.options["method"] == "auto" else {})
+            Settings(weights=weights, **_among(options, "method", "optimizer", "starts"))
+            prepared = prepare(design, Options(**_among(options, *Options.__dataclass_fields__)))
             labels, moments = prepared.labels, prepared.task.moment_labels
         if self.estimator == "sample":
             from admblp.gmm.sampling.chains import Schedule

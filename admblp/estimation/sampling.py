@@ -14,8 +14,9 @@ from admblp.gmm.estimator import Settings
 from admblp.gmm.functions import settings_for
 from admblp.gmm.sampling.chains import Schedule
 from admblp.gmm.sampling.density import QuasiLikelihood
+from admblp.gmm.sampling.optimum import find_optimum
 from admblp.gmm.sampling.priors import read_priors, within_support
-from admblp.gmm.sampling.sampler import draw, find_optimum
+from admblp.gmm.sampling.sampler import draw
 from admblp.gmm.search.space import read_bounds
 from admblp.results.posterior import Posterior
 
@@ -61,11 +62,11 @@ def _chain_devices(design: Design) -> Sequence[Any]:
 
 
 def sample(design: Design, options: Options, settings: Settings, schedule: Schedule, prior: Any) -> Posterior:
-    """Find the optimum, and run the chains around it."""
+    """Find the optimum, and run the chains around it. Only `options.method` can be "auto"."""
     if design.phi_labels:
         # How well the linear parameters are known depends on φ, which concentrating them out would miss.
         options = replace(options, exact=True)
-    prepared, given = _prepare(design, options, prior)
+    prepared, given = _prepare(design, replace(options, method=settings.method), prior)
     settings = settings_for(prepared.task, settings)
     result = draw(
         prepared.task,
@@ -74,6 +75,8 @@ def sample(design: Design, options: Options, settings: Settings, schedule: Sched
         given,
         lambda outcome: report(design, prepared, settings, outcome),
         _chain_devices(design),
+        # The many-moment variance is the CUE's alone.
+        options.method == "auto" and not prepared.vcov.many_moments,
     )
     return Posterior(**vars(result), design=design)
 

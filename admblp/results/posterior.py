@@ -70,7 +70,7 @@ class Posterior(Draws, Analysis):
         )
 
     def _ask(self, question: Question, se: bool) -> Any:
-        return self.over().answer(question)
+        return self.over()._ask(question, se)
 
     def _sample(self) -> str:
         return self.design.extent

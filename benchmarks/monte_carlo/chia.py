@@ -93,7 +93,7 @@ def _pyblp(data: Simulated, start: float) -> SimpleNamespace:
 
 def _laplace(data: Simulated, start: pd.Series, seed: int) -> list[Row]:
     problem = data.problem()
-    posterior = problem.sample(chains=4, draws=500, warmup=100, seed=seed, start=start, progress=False)
+    posterior = problem.sample("cue", chains=4, draws=500, warmup=100, seed=seed, start=start, progress=False)
     table, sandwich = posterior.tidy(), posterior.sandwich()
     diagnostics = {
         "r_hat": table["r_hat"],

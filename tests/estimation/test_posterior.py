@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer.util import log_density
+from scipy import stats
 
 import admblp
 from admblp.gmm.sampling import chains, nuts
@@ -75,6 +76,7 @@ def test_a_similar_data_set_compiles_nothing(data, posterior, compilations):
 def test_the_summary_shows_priors_and_both_kinds_of_interval(posterior):
     for words in (
         "Converged",
+        "Weights: continuously updated, as",
         "HalfNormal(",
         "Sandwich intervals",
         "r_hat",
@@ -102,6 +104,29 @@ def test_markups_are_those_of_the_draws(problem, posterior):
     np.testing.assert_allclose(
         table["upper"], posterior.fit.over(short.draws, summarise=False).markups().quantile(0.975)
     )
+
+
+def test_asking_a_posterior_for_standard_errors_warns(posterior):
+    short = replace(posterior, values=posterior.values[:, :2])
+    with pytest.warns(UserWarning, match="se=True"):
+        short.own_elasticities(se=True)
+
+
+def test_few_clusters_give_concentrated_parameters_the_fits_t_intervals(data):
+    problem = quiet(data).problem()
+    result = problem.sample("2s", vcov=admblp.Vcov("market_ids"), draws=1000, warmup=100)
+    fit, (drawn, fitted) = result.fit, (own.tidy() for own in (result, result.fit))
+    assert result.efficient and fit.reference.dof < 15 and "corrected for a small sample" in result.summary()
+    # Two-step weights are the first step's, so the curvature and not the sandwich is the yardstick.
+    products = quiet(data).products
+    x = np.column_stack([np.ones(len(products)), products[["x", "prices"]]])
+    z = np.column_stack([products.filter(like="demand_instruments"), x[:, :2]])
+    up, down = (problem.evaluate({"sigma[x]": fit.params["sigma[x]"] + h}).delta for h in (1e-4, -1e-4))
+    slope = z.T @ np.column_stack([(up - down) / 2e-4, -x])
+    scale = np.sqrt(len(z) * fit.reference.inflation * np.diag(np.linalg.inv(slope.T @ fit.weights @ slope)))
+    reach = stats.t(fit.reference.dof).ppf(0.975) * scale
+    np.testing.assert_allclose((drawn["upper"] - drawn["lower"]) / 2, reach, rtol=0.08)
+    assert np.all(np.abs(drawn["median"] - fitted["estimate"]) < 0.1 * reach)
 
 
 def test_the_sampler_lowers_for_cuda_and_never_calls_the_host(problem, monkeypatch):
@@ -194,20 +219,22 @@ def test_a_custom_moment_with_its_own_parameter(data):
 
 
 @pytest.mark.slow
-def test_the_posterior_counts_simulation_noise(data):
+@pytest.mark.parametrize("method", ["cue", "2s"])
+def test_simulation_noise_widens_the_posterior(data, method):
     problem = quiet(data).problem(agents=None, integration=admblp.Integration("monte_carlo", 40))
-    corrected = problem.sample(vcov=admblp.Vcov(simulation=True), **SHORT)
-    fit, plain = corrected.fit, problem.fit("cue")
+    corrected = problem.sample(method, vcov=admblp.Vcov(simulation=True), **SHORT)
+    fit, plain = corrected.fit, problem.sample(method, **SHORT)
     assert corrected.converged and corrected.efficient
     assert corrected.se["beta[x]"] > 1.5 * plain.se["beta[x]"]
+    assert_like_gmm(corrected, problem.labels)
     # The weights invert the variance at the optimum, of which the nodes' noise is a large part.
-    ratios = np.linalg.eigvals(fit.observations * fit.weights @ (fit.noise["data"] + fit.noise["simulation"]))
-    np.testing.assert_allclose(ratios, 1, atol=0.05)
-    assert np.linalg.eigvals(fit.observations * fit.weights @ fit.noise["simulation"]).real.max() > 0.5
+    weights = fit.observations * fit.weights
+    np.testing.assert_allclose(np.linalg.eigvals(weights @ sum(fit.noise.values())), 1, atol=0.05)
+    assert np.linalg.eigvals(weights @ fit.noise["simulation"]).real.max() > 0.5
 
 
 @pytest.mark.slow
-def test_the_force_is_the_gradient_far_from_the_optimum_and_nearly_so_near_it(problem, monkeypatch):
+def test_the_polynomial_stands_in_near_the_optimum_only(problem, monkeypatch):
     def stop(density, shape, *rest):
         raise StopIteration(density, shape)
 
@@ -216,10 +243,12 @@ def test_the_force_is_the_gradient_far_from_the_optimum_and_nearly_so_near_it(pr
         problem.sample()
     density, (centre, covariance) = caught.value.args
     potential, sd = compiled(type(density).potential), covariance[0, 0] ** 0.5
-    for distance, near, tolerance in [(1, True, 0.2), (6, False, 1e-6)]:
+    for distance, near, tolerance in [(1, True, 0.05), (6, False, 1e-8)]:
         position = centre + distance * sd
         (below, *_), (_, force, site), (above, *_) = (
             potential(density, position + h) for h in (-1e-4, 0, 1e-4)
         )
         assert density.nearby.covers(site.values) == near
-        assert abs(force[0] - (above - below) / 2e-4) * sd < tolerance
+        assert abs(force[0] - (above - below) / 2e-4) * sd < 1e-6
+        exact = problem.evaluate({"sigma[x]": float(site.values[0])}, "cue").objective
+        assert abs(site.objective - exact) < tolerance

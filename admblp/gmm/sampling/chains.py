@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from admblp.errors import ModelError
 from admblp.gmm.sampling.density import Density, Shape, Site
-from admblp.gmm.sampling.nuts import DEEPEST, STRETCH, Order, Record, State, advance, blank
+from admblp.gmm.sampling.nuts import DEEPEST, STRETCH, UNKNOWN, Order, Record, State, advance, blank
 from admblp.runtime.checkpoints import Checkpoint
 from admblp.runtime.progress import Progress
 from admblp.runtime.trees import Floats
@@ -20,7 +20,6 @@ from admblp.runtime.trees import Floats
 FEWEST_DRAWS = 8
 STRETCH_SECONDS = 0.5
 CHECKPOINT_SECONDS = 5.0
-UNKNOWN = 1e300  # the potential of a point that has not been evaluated
 
 
 @dataclass(frozen=True)

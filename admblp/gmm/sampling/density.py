@@ -19,6 +19,7 @@ from admblp.gmm.moments import Model, Moments, Weighting, whiten
 from admblp.gmm.objectives import Point, Surface, residuals
 from admblp.gmm.sampling.nearby import Nearby, fit_nearby
 from admblp.gmm.sampling.priors import LogPrior, Priors
+from admblp.gmm.sampling.tails import Tails
 from admblp.gmm.search.space import Space
 from admblp.runtime.trees import Floats
 
@@ -47,15 +48,15 @@ class Likelihood(NamedTuple):
         model = surface.model.for_gradients()
         return cls(model, surface.weighting, point.x, embedding, point.moments.solution, slopes)
 
-    def at(self, values: Array) -> tuple[Array, Array, Moments]:
-        """Half the objective at `values` (F,), infinite where an inner solver fails; residuals (M,)."""
+    def at(self, values: Array) -> tuple[Array, Moments]:
+        """Half the objective at `values` (F,), infinite where an inner solver fails."""
         x = self.anchor * (1 - self.embedding.sum(axis=1)) + self.embedding @ values
         hint = self.solution
         if self.slopes is not None:
             hint = hint + self.slopes @ lax.stop_gradient(values - self.anchor @ self.embedding)
         whitened, moments = residuals(self.model, x, self.weighting, hint)
         half = whitened @ whitened / 2
-        return jnp.where(moments.converged & ~jnp.isnan(half), half, jnp.inf), whitened, moments
+        return jnp.where(moments.converged & ~jnp.isnan(half), half, jnp.inf), moments
 
 
 @jax.jit
@@ -132,9 +133,14 @@ class Density:
     prior: LogPrior
     chart: Chart
     nearby: Nearby
+    tails: Tails
+    blank: Any  # (M, L) zeros
 
     def potential(self, position: Array) -> tuple[Array, Array, Site]:
-        """Minus the log density at `position` (F,), and the gradient (F,) that the leapfrog is to follow."""
+        """Minus the log density that trajectories follow, at `position` (F,), and its gradient (F,).
+
+        Near the optimum that is an approximation, and the site is yet to be made `exact`.
+        """
 
         def own(position: Array) -> tuple[tuple[Array, Array], Array]:
             values, volume = self.chart(position)
@@ -144,34 +150,45 @@ class Density:
         traced: Any = jax.vjp(own, position, has_aux=True)
         (values, rest), back, prior = traced
         slope, site = lax.cond(self.nearby.covers(values), self._near, self._far, values)
-        return site.objective / 2 + rest, back((slope, jnp.ones(())))[0], site._replace(prior=prior)
+        force = back((self.tails.rate(site.objective) * slope, jnp.ones(())))[0]
+        return self.tails.half(site.objective) + rest, force, site._replace(prior=prior)
 
-    def _site(self, values: Array) -> tuple[Array, tuple[Array, Site]]:
-        half, whitened, moments = self.likelihood.at(values)
+    def exact(self, site: Site) -> Site:
+        """A site of `potential`, with the model in place of any approximation."""
+
+        def solved() -> Site:
+            return self._site(site.values)[1]._replace(prior=site.prior)
+
+        return lax.cond(self.nearby.covers(site.values), solved, lambda: site)
+
+    def error(self, site: Site) -> Array:
+        """() how far `potential` is below the truth at an exact site."""
+        gap = self.tails.half(site.objective) - self.tails.half(self.nearby.objective(site.values))
+        return jnp.where(self.nearby.covers(site.values), gap, 0.0)
+
+    def _site(self, values: Array) -> tuple[Array, Site]:
+        half, moments = self.likelihood.at(values)
         root = moments.linear.slope
         if root.size:
             inverse = self.likelihood.weighting.at(moments.covariance)
             root = jnp.sqrt(self.likelihood.model.sample.count) * whiten(inverse, root)
-        return half, (
-            whitened,
-            Site(values, values, 2 * half, moments.linear.values, root, ~moments.converged),
-        )
+        return half, Site(values, values, 2 * half, moments.linear.values, root, ~moments.converged)
 
     def _near(self, values: Array) -> tuple[Array, Site]:
-        whitened, site = self._site(values)[1]
-        return whitened @ self.nearby.jacobian(values), site
+        objective, slope = jax.value_and_grad(self.nearby.objective)(values)
+        return slope / 2, Site(values, values, objective, self.blank[0], self.blank, jnp.array(False))
 
     def _far(self, values: Array) -> tuple[Array, Site]:
         forward = len(values) <= FORWARD_SIZE and not self.likelihood.model.reverse
-        slope, (_, site) = (jax.jacfwd if forward else jax.grad)(self._site, has_aux=True)(values)
-        return slope, site
+        return (jax.jacfwd if forward else jax.grad)(self._site, has_aux=True)(values)
 
 
-def conditional_draw(site: Site, key: Array) -> Array:
-    """(L,) the concentrated parameters, from N(β̂, (N·G′WG)⁻¹). β̂ alone would leave that spread out."""
+def conditional_draw(site: Site, tails: Tails, key: Array) -> Array:
+    """(L,) the concentrated parameters, from N(β̂, (N·G′WG)⁻¹) or its t. β̂ alone has too little spread."""
     if not site.linear.size:
         return site.linear
     noise = jax.random.normal(key, (len(site.linear), 1))
+    noise *= tails.stretch(site.objective, jax.random.fold_in(key, 1))
     triangle = jnp.linalg.qr(site.root, mode="r")
     return site.linear + lax.linalg.triangular_solve(triangle, noise, left_side=True)[:, 0]
 
@@ -183,16 +200,22 @@ class Shape(NamedTuple):
     covariance: Floats  # (F, F)
 
 
-def approximate(surface: Surface, point: Point, space: Space, priors: Priors) -> tuple[Density, Shape]:
-    """The density around an optimum, and its shape there by the curvature of the objective and priors."""
-    lower, upper, optimum = space.lower[space.free], space.upper[space.free], point.x[space.free]
-    jacobian, tightness = point.slopes.residuals[:, space.free], priors.spread**-2
-    precision = jacobian.T @ jacobian + np.diag(tightness)
+def curvature(surface: Surface, point: Point, space: Space, priors: Priors, tails: Tails) -> Floats:
+    """(F, F) the covariance that the curvature of the objective and the priors suggests at an optimum."""
+    jacobian, inflation = point.slopes.residuals[:, space.free], tails.inflation
+    precision = jacobian.T @ jacobian / inflation + np.diag(priors.spread**-2)
     for k, entry in enumerate(np.flatnonzero(space.free)):
-        precision[k, k] = _measured(surface, point, space, int(entry), precision[k, k])
+        precision[k, k] = _measured(surface, point, space, int(entry), precision[k, k], 4 * inflation)
     units = np.outer(*[np.diag(precision) ** -0.5] * 2)
-    covariance = np.linalg.inv(precision * units + 1e-12 * np.eye(len(units))) * units
+    return np.linalg.inv(precision * units + 1e-12 * np.eye(len(units))) * units
 
+
+def approximate(
+    surface: Surface, point: Point, space: Space, priors: Priors, tails: Tails
+) -> tuple[Density, Shape]:
+    """The density around an optimum, and its shape there."""
+    lower, upper, optimum = space.lower[space.free], space.upper[space.free], point.x[space.free]
+    covariance, tightness = curvature(surface, point, space, priors, tails), priors.spread**-2
     bounded = np.isfinite(lower) | np.isfinite(upper)
     shear = np.zeros_like(covariance)
     shear[:, bounded] = np.linalg.solve(covariance[np.ix_(bounded, bounded)], covariance[bounded]).T
@@ -200,22 +223,23 @@ def approximate(surface: Surface, point: Point, space: Space, priors: Priors) ->
     softness = np.minimum(np.sqrt(np.diag(covariance)) / 2, (upper - lower) / 8)
     centre = optimum + covariance @ (tightness * (priors.quantiles[1] - optimum))
     centre += shear @ (np.clip(centre, lower + softness, upper - softness) - centre)
-    chart, nearby = Chart(lower, upper, softness, shear), fit_nearby(surface, point, space, covariance)
-    return Density(Likelihood.around(surface, point, space), priors.log, chart, nearby), Shape(
-        centre, covariance
-    )
+    chart = Chart(lower, upper, softness, shear)
+    nearby = fit_nearby(surface, point, space, covariance, tails)
+    blank = np.zeros(point.moments.linear.slope.shape)
+    density = Density(Likelihood.around(surface, point, space), priors.log, chart, nearby, tails, blank)
+    return density, Shape(centre, covariance)
 
 
-def _measured(surface: Surface, point: Point, space: Space, entry: int, curvature: float) -> float:
-    """The curvature along one parameter, raised until a standard deviation's step is a moderate one.
+def _measured(surface: Surface, point: Point, space: Space, entry: int, bend: float, rise: float) -> float:
+    """The curvature along one parameter, raised until a standard deviation's step adds less than `rise`.
 
     J′J misses it where the Jacobian vanishes, as at σ = 0, and where a bound holds the optimum back.
     """
     above, below = space.upper[entry] - point.x[entry], point.x[entry] - space.lower[entry]
     direction = (np.arange(len(point.x)) == entry) * (1.0 if above >= below else -1.0)
     for _ in range(12):
-        step = min(curvature**-0.5, max(above, below))
-        if surface(point.x + step * direction, point).value < point.value + 4:
+        step = min(bend**-0.5, max(above, below))
+        if surface(point.x + step * direction, point).value < point.value + rise:
             break
-        curvature *= 4
-    return curvature
+        bend *= 4
+    return bend

@@ -34,6 +34,7 @@ class Draws(Summarised):
             trajectories that ended at a failed inversion.
         diagnostics: By label: `r_hat`, `ess_bulk`, `ess_tail`, and `mcse`, the simulation error of the mean.
         priors: Each parameter's prior, in words.
+        choice: Which weights `method="auto"` chose and why, in words; empty if the user chose.
         efficient: Whether the weights are efficient. If not, only the intervals of `sandwich` are valid.
         converged: False if an R-hat is above 1.05, more than 5% of trajectories diverged or failed, or the
             run was interrupted.
@@ -48,6 +49,7 @@ class Draws(Summarised):
     priors: dict[str, str]
     fixed: list[str]
     method: str
+    choice: str = ""
     vcov: str
     warmup: int
     efficient: bool
@@ -155,8 +157,9 @@ class Draws(Summarised):
                 f"{self.divergences:,} divergences; {self.failures:,} failed inversions)",
                 f"NUTS: {chains} chain{'s' * (chains > 1)} of {draws:,} draws after {self.warmup:,} of "
                 "warm-up",
+                *[f"Weights: {self.choice}"] * bool(self.choice),
                 *self.fit._instrumented(),
-                with_fixed(f"Variance of the moments: {self.vcov}", self.fixed),
+                with_fixed(f"Variance of the moments: {self.vcov}{self.fit.reference.words}", self.fixed),
             ],
             converged=self.converged,
             warnings=self.warnings,

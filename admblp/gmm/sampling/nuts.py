@@ -21,6 +21,7 @@ DEEPEST = 15
 # In fewer dimensions than this, trajectories turn back too soon. Independent standard normal coordinates
 # make up the number; they move exactly, cost nothing and are discarded.
 DIMENSIONS = 8
+UNKNOWN = 1e300  # the potential of a point that has not been evaluated
 
 
 class State(NamedTuple):
@@ -79,7 +80,7 @@ def transition(density: Density, state: State, order: Order, index: Array) -> tu
         return IntegratorState((position, spare), momenta, potential + spare @ spare / 2, (gradient, site))
 
     key = jax.random.fold_in(jax.random.wrap_key_data(order.seed, impl="threefry2x32"), index)
-    kick, path, linear = jax.random.split(key, 3)
+    kick, path, linear, verdict = jax.random.split(key, 4)
     momenta, spare = jax.random.normal(kick, (2, max(size, DIMENSIONS)))
     spare = spare[size:]
     constant = (spare @ spare + momenta[size:] @ momenta[size:]) / 2
@@ -100,17 +101,24 @@ def transition(density: Density, state: State, order: Order, index: Array) -> tu
     position, spare = tree.z_proposal
     potential = tree.z_proposal_pe - spare @ spare / 2
     gradient, site = tree.z_proposal_grad
+    site = density.exact(site)
+    failed = tree.z_left_grad[1].failed | tree.z_right_grad[1].failed | site.failed
+    # The trajectory is reversible under the density that it followed, so this makes the draw exact.
+    before = jnp.where(state.potential < UNKNOWN, density.error(state.site), UNKNOWN)
+    kept = jax.random.exponential(verdict) > density.error(site) - before
+    position, potential, gradient, site = jax.tree.map(
+        partial(jnp.where, kept), (position, potential, gradient, site), tuple(state[:4])
+    )
     acceptance = tree.sum_accept_probs / tree.num_proposals
-    failed = tree.z_left_grad[1].failed | tree.z_right_grad[1].failed
     averaging = dual_averaging(gamma=0.1)[1](order.target - acceptance, state.averaging)
     step = jnp.where(order.target > 0, jnp.exp(averaging[0]), state.step)
     record = Record(
         position=position,
         values=site.values,
-        linear=conditional_draw(site, linear),
+        linear=conditional_draw(site, density.tails, linear),
         prior=site.prior,
         objective=site.objective,
-        lp=site.prior.sum() - site.objective / 2,
+        lp=site.prior.sum() - density.tails.half(site.objective),
         energy=tree.z_proposal_energy - constant,
         acceptance_rate=acceptance,
         step_size=state.step,

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from admblp.display.cautions import Caution
-from admblp.errors import ModelError, listing
+from admblp.errors import listing
 from admblp.gmm import functions
 from admblp.gmm.estimates import Estimates
-from admblp.gmm.estimator import Outcome, Settings, Task, estimate
+from admblp.gmm.estimator import Outcome, Settings, Task
 from admblp.gmm.functions import (
     build_task,
     check_start,
@@ -26,17 +26,16 @@ from admblp.gmm.functions import (
 from admblp.gmm.sampling.chains import Schedule, run_chains
 from admblp.gmm.sampling.density import approximate
 from admblp.gmm.sampling.draws import Draws
-from admblp.gmm.sampling.mixing import diagnose, judge_mixing
+from admblp.gmm.sampling.mixing import diagnose, judge_mixing, load_arviz
+from admblp.gmm.sampling.optimum import choose_weights, find_optimum, is_efficient, read_method
 from admblp.gmm.sampling.priors import choose_priors, read_priors, within_support
-from admblp.gmm.search.least_squares import Found, least_squares
+from admblp.gmm.sampling.tails import Tails
+from admblp.gmm.search.least_squares import Found
 from admblp.gmm.search.space import read_bounds
 from admblp.gmm.vcov import Vcov
 from admblp.runtime.checkpoints import Checkpoint
 from admblp.runtime.trees import PyTree
 
-# Weights count as efficient if they misjudge no combination of moments' variance by more than this factor.
-NEARLY_EFFICIENT = 1.25
-NOISE_UPDATES = 3
 FAR = 4
 INEFFICIENT = Caution(
     "inefficient-weights",
@@ -46,40 +45,6 @@ INEFFICIENT = Caution(
 )
 
 
-def find_optimum(task: Task, settings: Settings) -> Outcome:
-    """Estimate, for the weights and for a point to start from."""
-    if not task.space.free.any():
-        raise ModelError("Every parameter is fixed, so there is nothing to sample. Free at least one.")
-    outcome = estimate(task, settings)
-    if outcome.interrupted:
-        raise KeyboardInterrupt
-    if outcome.method != settings.method:
-        raise ModelError(" ".join(outcome.faults))
-    if not outcome.found.point.usable:
-        raise ModelError(
-            "The moments cannot be computed at the starting values. Give others in `start`, or, for a demand "
-            "model, raise max_iterations in admblp.Inversion."
-        )
-    if settings.method == "cue" and task.noise is not None and task.noise_in_weights:
-        # The posterior's spread comes from the weights, so their noise should not be the first step's.
-        for _ in range(NOISE_UPDATES):
-            surface, point = outcome.surface, outcome.found.point
-            noise: Any = sum(task.noise(surface, point).values())
-            surface = replace(surface, weighting=surface.weighting._replace(noise=noise))
-            if (found := least_squares(surface, surface(point.x, point), task.space)).converged:
-                outcome = replace(outcome, surface=surface, found=found)
-    return outcome
-
-
-def _efficient(task: Task, outcome: Outcome, fit: Estimates) -> bool:
-    if outcome.method != "1s" and (task.noise is None or task.noise_in_weights):
-        return True
-    root = np.linalg.cholesky(outcome.found.point.inverse)
-    variance: Any = fit.observations * sum(fit.noise.values())
-    ratios = np.linalg.eigvalsh(np.linalg.solve(root, np.linalg.solve(root, variance).T))
-    return bool(ratios[0] > 1 / NEARLY_EFFICIENT and ratios[-1] < NEARLY_EFFICIENT)
-
-
 def draw(
     task: Task,
     settings: Settings,
@@ -87,16 +52,34 @@ def draw(
     given: dict[str, Any],
     report: Callable[[Outcome], Estimates],
     devices: Sequence[Any],
+    choose: bool,
 ) -> Draws:
-    """Sample a task under the `given` priors. `report` labels the result at a point, with its variance."""
-    outcome = find_optimum(task, replace(settings, checkpoint=None))
-    space, surface, point, fit = task.space, outcome.surface, outcome.found.point, report(outcome)
+    """Sample a task under the `given` priors. `report` labels the result at a point, with its variance.
+
+    With `choose`, the CUE gives way to two-step weights where its plateau matters.
+    """
+    # If it fails, it should do so before there are draws to lose.
+    load_arviz()
+    outcome = find_optimum(
+        task, replace(settings, method="2s" if choose else settings.method, checkpoint=None)
+    )
+    fit, choice = report(outcome), ""
+    if choose:
+        outcome, choice = choose_weights(task, outcome, fit, given)
+        fit = report(outcome) if outcome.method == "cue" else fit
+    space, surface, point = task.space, outcome.surface, outcome.found.point
     priors = choose_priors(space, given, point.x, outcome.found.converged)
-    density, shape = approximate(surface, point, space, priors)
+    tails = Tails.of(fit.reference, point.value, space.free.sum())
+    density, shape = approximate(surface, point, space, priors, tails)
     checkpoint = None
     if settings.checkpoint is not None:
         # The objective's value stands for what the arrays do not show. More draws may be added later.
-        choices = (settings.method, fit.vcov, settings.weights, vars(schedule) | {"draws": 0})
+        choices = (
+            outcome.method,
+            fit.vcov + fit.reference.words,
+            settings.weights,
+            vars(schedule) | {"draws": 0},
+        )
         job = (task.model, vars(space), choices, priors.words, priors.log, f"{point.value:.4f}")
         checkpoint = Checkpoint(settings.checkpoint, job)
     linear = point.moments.linear.slope.shape
@@ -117,7 +100,7 @@ def draw(
                 f"Sampling was interrupted after {values.shape[1]:,} of {schedule.draws:,} draws.",
             ),
         )
-    if not (efficient := _efficient(task, outcome, fit)):
+    if not (efficient := is_efficient(task, outcome, fit)):
         notes.insert(0, INEFFICIENT)
     notes += priors.warnings(*(rows.reshape(records.lp.size, -1) for rows in (records.values, records.prior)))
     if (far := np.abs(np.median(values, axis=(0, 1)) - fit.values) > FAR * fit.se.to_numpy()).any():
@@ -153,6 +136,7 @@ def draw(
         priors={label: words[label] for label in fit.labels if label in words},
         fixed=fit.fixed,
         method=outcome.method,
+        choice=choice,
         vcov=fit.vcov,
         warmup=int(schedule.warmup),
         efficient=efficient,
@@ -168,7 +152,7 @@ def sample(
     moments: Callable[[PyTree, Any], Array],
     start: PyTree,
     data: Any = None,
-    method: str = "cue",
+    method: str = "auto",
     *,
     chains: int = 4,
     draws: int = 1000,
@@ -190,13 +174,23 @@ def sample(
     The model is given as to `gmm.fit`; the other arguments are those of `Problem.sample`.
     """
     schedule = Schedule(chains, draws, warmup, seed, target_accept, max_tree_depth)
-    settings = Settings(method, read_weights(weights), "auto", starts, seed, progress, checkpoint)
+    settings = Settings(
+        read_method(method), read_weights(weights), "auto", starts, seed, progress, checkpoint
+    )
     variance = read_variance(vcov, settings)
     labels = list(flatten(start)[0])
     given = read_priors(prior, labels, fixed)
     limits = within_support(read_bounds(bounds, labels), given)
     task, unravel = build_task(moments, start, data, fixed, limits, variance)
-    check_start(task, method)
+    check_start(task, settings.method)
     settings = settings_for(task, settings)
     labelled = partial(functions.report, task, settings, variance, unravel)
-    return draw(task, settings, schedule, given, labelled, jax.local_devices())
+    return draw(
+        task,
+        settings,
+        schedule,
+        given,
+        labelled,
+        jax.local_devices(),
+        method == "auto" and not variance.many_moments,
+    )

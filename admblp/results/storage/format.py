@@ -36,7 +36,7 @@ FIT = (
 REFERENCE = ("dof", "variance", "inflation", "efficient", "bounds", "pivots", "anchor", "scores", "releases")
 POSTERIOR = (
     *("labels", "values", "stats", "diagnostics", "priors", "fixed", "method", "vcov", "warmup", "efficient"),
-    *("converged", "interrupted", "warnings", "sandwich_cov"),
+    *("converged", "interrupted", "warnings", "sandwich_cov", "choice"),
 )
 
 

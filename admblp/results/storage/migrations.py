@@ -16,6 +16,8 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
         _keep_clusters(saved)
         keep_formulas(saved)
         keep_meaning(saved)
+    if saved["posterior"] is not None:
+        saved["posterior"].setdefault("choice", "")
     return saved
 
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import admblp
-from admblp.gmm.sampling import chains
+from admblp.gmm.sampling import chains, density
 from admblp.gmm.sampling.density import Chart
 from admblp.gmm.sampling.mixing import diagnose, judge_mixing
 from admblp.gmm.sampling.priors import choose_priors
@@ -77,6 +77,53 @@ def test_the_exponent_has_the_half_that_hong_li_and_li_omit(posterior):
     excess = posterior.stats["objective"] - posterior.fit.objective
     assert excess.mean() == pytest.approx(2, abs=0.15)
     np.testing.assert_allclose(posterior.se, posterior.fit.se, rtol=0.04)
+
+
+def test_auto_keeps_the_cue_unless_its_plateau_holds_mass():
+    strong = admblp.gmm.sample(moments, {"beta": np.zeros(2)}, DATA, **SHORT)
+    assert strong.method == "cue" and "Weights: continuously updated" in strong.summary()
+    np.testing.assert_allclose(strong.fit.params, sample(method="cue", **SHORT).fit.params, atol=1e-4)
+
+    x = DATA["x"] - 0.9 * np.outer(DATA["z"][:, 1:].sum(axis=1), [0, 1])
+    data = DATA | {"x": x, "y": DATA["y"] + (x - DATA["x"]) @ [1.0, -2.0]}
+    weak = sample(data, "auto", draws=300)
+    assert weak.method == "2s" and weak.converged and weak.efficient and "plateau" in weak.summary()
+    forced = sample(data, "cue", draws=300)
+    assert not forced.choice and forced.se["beta[1]"] > 2 * weak.se["beta[1]"]
+
+
+def test_few_clusters_give_the_t_of_hwang():
+    groups = np.arange(N) % 10
+    result = sample(vcov=admblp.Vcov(cluster=groups), draws=4000)
+    fit, table = result.fit, result.tidy()
+    mean, covariance = closed_form(DATA, fit.weights)
+    # Ten clusters and two spare moments leave seven degrees of freedom.
+    scale = np.sqrt(np.diag(covariance) * (10 + fit.objective) / 7)
+    for k, label in enumerate(result.labels):
+        assert stats.kstest(result.draws[label], stats.t(7, mean[k], scale[k]).cdf).statistic < 0.02
+    np.testing.assert_allclose(table["upper"] - table["lower"], 2 * 2.365 * scale, rtol=0.06)
+    assert result.efficient and "t with 7 df" in result.summary()
+
+
+def test_a_wrong_polynomial_slows_the_chains_and_does_not_bias_them(monkeypatch):
+    def shifted(*arguments, fit=density.fit_nearby):
+        nearby = fit(*arguments)
+        assert nearby.radius > 0
+        return nearby._replace(centre=nearby.centre + np.linalg.solve(nearby.whitener, [0.6, 0]))
+
+    monkeypatch.setattr(density, "fit_nearby", shifted)
+    result = sample(draws=4000)
+    mean, covariance = closed_form(DATA, efficient_weights(DATA))
+    assert np.all(np.abs(result.params - mean) < 0.05 * result.se)
+    np.testing.assert_allclose(result.cov, covariance, rtol=0.08)
+    assert np.mean(np.diff(result.values[:, :, 0]) == 0) > 0.2
+
+
+def test_a_broken_arviz_stops_the_run_before_the_chains(monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    monkeypatch.delattr(chains._Chains, "start")
+    with pytest.raises(ImportError, match="arviz"):
+        sample(**SHORT)
 
 
 def test_the_seed_decides_the_draws(posterior):
@@ -206,6 +253,7 @@ def test_progress_is_shown_when_asked_for(capsys):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"method": "best"}, "auto"),
         ({"chains": 0}, "chains must be"),
         ({"draws": 10.5}, "draws must be"),
         ({"target_accept": 1}, "between 0 and 1"),
