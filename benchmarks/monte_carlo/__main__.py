@@ -53,26 +53,26 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("--replications must be at least 1")
     if not 1 <= options.part[0] <= options.part[1] or (options.fresh and options.part[1] > 1):
         parser.error("--part K N needs K from 1 to N, and no --fresh, which would discard the other parts")
-    count = options.replications or study.replications
+    counts = {case: options.replications or study.counts.get(case, study.replications) for case in cases}
     for case in cases if options.fresh else []:
         file_of(folder, case).unlink(missing_ok=True)
 
     try:
-        run(study, folder, cases, count, 0 if options.report else options.minutes, tuple(options.part))
+        run(study, folder, cases, counts, 0 if options.report else options.minutes, tuple(options.part))
     except StaleError as error:
         parser.error(str(error))
     except KeyboardInterrupt:
         print("Interrupted.")
     records = {
-        case: {seed: record for seed, record in read(study, folder, case).items() if seed < count}
+        case: {seed: record for seed, record in read(study, folder, case).items() if seed < counts[case]}
         for case in cases
     }
     summary = summarise(records, options.converged)
     print(describe(records, summary))
     if study.report and len(summary):
         print(f"\n{study.report(summary, raw_rows(records))}")
-    if left := sum(count - len(own) for own in records.values()):
-        print(f"\nIncomplete: {left} of {count * len(cases)} data sets are left. Run it again to go on.")
+    if left := sum(counts[case] - len(own) for case, own in records.items()):
+        print(f"\nIncomplete: {left} of {sum(counts.values())} data sets are left. Run it again to go on.")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import pandas as pd
 
 import admblp
 from admblp.runtime import kernels
+from benchmarks.monte_carlo.credible import credible
 from benchmarks.monte_carlo.industry import MARKETS, MERGED, PRICE, PRODUCTS, draw, people
 from benchmarks.monte_carlo.study import Row, Study
 
@@ -32,7 +33,10 @@ def replicate(
     survey: bool = False,
     draws: int = 0,
     small_sample: bool | str = "auto",
+    sampled: bool = False,
 ) -> list[Row]:
+    if sampled:
+        return credible(seed, draws)
     rng = np.random.default_rng(seed)
     industry, table = draw(rng, sigma, 0.5 * survey, regions, cluster, effects)
     prices, x = (table[name].to_numpy().reshape(MARKETS, PRODUCTS) for name in ("prices", "x"))
@@ -105,7 +109,10 @@ STUDY = Study(
         "supply": {"supply": True},
         "micro": {"survey": True},
         "shared-draws": {"draws": 50},
+        "credible": {"sampled": True},
+        "credible-shared-draws": {"sampled": True, "draws": 50},
     },
     replications=400,
     report=report,
+    counts={"credible": 200, "credible-shared-draws": 200},
 )

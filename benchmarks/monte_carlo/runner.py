@@ -5,7 +5,7 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -61,7 +61,7 @@ def run(
     study: Study,
     folder: Path,
     cases: Iterable[str],
-    replications: int,
+    replications: int | Mapping[str, int],
     minutes: float | None = None,
     part: tuple[int, int] = (1, 1),
 ) -> int:
@@ -71,8 +71,9 @@ def run(
     """
     deadline = time.monotonic() + 60 * (float("inf") if minutes is None else minutes)
     done = {case: read(study, folder, case) for case in cases}
-    seeds = range(part[0] - 1, replications, part[1])
-    waiting = [(case, seed) for case in done for seed in seeds if seed not in done[case]]
+    counts = replications if isinstance(replications, Mapping) else dict.fromkeys(done, replications)
+    seeds = {case: range(part[0] - 1, counts[case], part[1]) for case in done}
+    waiting = [(case, seed) for case in done for seed in seeds[case] if seed not in done[case]]
     for count, (case, seed) in enumerate(waiting):
         if time.monotonic() >= deadline:
             return len(waiting) - count

@@ -19,6 +19,7 @@ class Study:
             `se`, the ends `low` and `high` of a 95% interval, and further numbers, which are averaged.
         cases: The options of each case, by name.
         replications: How many data sets a case has by default.
+        counts: The cases that have another number by default.
         report: `report(summary, raw)` gives text to print below the standard table.
     """
 
@@ -26,6 +27,7 @@ class Study:
     cases: Mapping[str, Mapping[str, Any]] = field(default_factory=lambda: {"default": {}})
     replications: int = 100
     report: Callable[[pd.DataFrame, pd.DataFrame], str] | None = None
+    counts: Mapping[str, int] = field(default_factory=dict)
 
 
 def rows(result: Any, truth: Any, *, variant: str = "", **further: Any) -> list[Row]:
