@@ -89,7 +89,8 @@ def fit_nearby(surface: Surface, point: Point, space: Space, covariance: Floats,
         return 1 / np.maximum(rise / (size + np.sqrt(2 * size) + 2), 1) ** 2
 
     def solve(count: int) -> Floats:
-        left, right = (np.vstack((own * relevance(values)[:, None, None])[:count]) for own in (terms, exact))
+        weights = relevance(values[:count])[:, None, None]
+        left, right = ((own[:count] * weights).reshape(-1, own.shape[2]) for own in (terms, exact))
         return np.linalg.lstsq(left, right, rcond=1e-10)[0]
 
     guesses, values_left = np.sum((terms[fitted:, 0] @ solve(fitted)) ** 2, axis=1), values[fitted:]

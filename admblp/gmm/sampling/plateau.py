@@ -5,6 +5,7 @@ are those on which the data say least, so the check errs towards finding one. F 
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.special import fdtri
@@ -55,9 +56,10 @@ def has_plateau(
 ) -> bool:
     """Whether the plateau matters, judged from the optimum of fixed weights and its `covariance` (F, F)."""
     free, optimum, size = space.free, point.x[space.free], len(covariance)
+    log_prior: Any = priors.log
     whitener, height = np.linalg.inv(np.linalg.cholesky(covariance)), peak_height(tails, MARGIN)
     own = tails._replace(least=np.float64(_updated(surface, point)))
-    prior, lowest = float(priors.log(optimum).sum()), float(own.half(0.0))
+    prior, lowest = float(log_prior(optimum).sum()), float(own.half(0.0))
 
     def along(direction: Floats) -> Iterator[tuple[bool, float]]:
         """For each stretch of a ray, whether it is on the plateau, and the log of its part in E[r²]."""
@@ -67,7 +69,7 @@ def has_plateau(
             x[free] = np.clip(optimum + step, space.lower[free], space.upper[free])
             if (radius := float(np.linalg.norm(whitener @ (x[free] - optimum)))) <= before:
                 return
-            volume = (size + 1) * np.log(radius) + np.log(radius - before) + float(priors.log(x[free]).sum())
+            volume = (size + 1) * np.log(radius) + np.log(radius - before) + float(log_prior(x[free]).sum())
             # Here the prior leaves nothing, even to a perfect fit.
             if last.value > height and volume - lowest < prior - float(own.half(own.least)) - 10:
                 return

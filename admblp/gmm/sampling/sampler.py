@@ -80,7 +80,8 @@ def draw(
             settings.weights,
             vars(schedule) | {"draws": 0},
         )
-        job = (task.model, vars(space), choices, priors.words, priors.log, f"{point.value:.4f}")
+        limits = (space.labels, space.free, space.lower, space.upper)
+        job = (task.model, limits, choices, priors.words, priors.log, f"{point.value:.4f}")
         checkpoint = Checkpoint(settings.checkpoint, job)
     linear = point.moments.linear.slope.shape
     records = run_chains(density, shape, linear, schedule, devices, settings.progress, checkpoint)

@@ -245,6 +245,17 @@ def test_ctrl_c_keeps_the_draws_and_a_checkpoint_resumes_them(tmp_path, monkeypa
             sample(checkpoint=path, **SHORT, **other)
 
 
+def test_a_checkpoint_is_tied_to_nothing_that_another_process_would_not_share(monkeypatch):
+    def stop(path, job):
+        raise StopIteration(job)
+
+    monkeypatch.setattr("admblp.gmm.sampling.sampler.Checkpoint", stop)
+    with pytest.raises(StopIteration) as caught:
+        sample(checkpoint="chains.npz")
+    # The bytes of an object are its address.
+    assert all(np.asarray(leaf).dtype != object for leaf in jax.tree.leaves(caught.value.value))
+
+
 def test_progress_is_shown_when_asked_for(capsys):
     sample(progress=True, **SHORT)
     assert "Draw 40 of 40" in capsys.readouterr().err
