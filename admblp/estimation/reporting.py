@@ -74,7 +74,9 @@ def _circumstances(design: Design, prepared: Prepared, details: Details) -> Circ
     for side, errors in ((design.demand, details.solved.xi), (design.supply, details.solved.omega)):
         if side is not None:
             factors += [shortfall(side, prepared.clusters, design.priced.names)] * len(side.instruments)
-            scores.append(side.z[:, : len(side.excluded)] * design.layout.rows.unpad(errors)[:, None])
+            # Under timing assumptions the instruments multiply other errors than these.
+            width = 0 if side.blocks else len(side.excluded)
+            scores.append(side.z[:, :width] * design.layout.rows.unpad(errors)[:, None])
     draws = draw_count(design) if prepared.vcov.simulation else np.inf
     with np.errstate(all="ignore"):
         return known._replace(shortfall=factors, draws=draws, worth=rows_worth(np.hstack(scores)))
