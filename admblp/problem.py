@@ -427,6 +427,29 @@ class Problem:
         problem._design = optimal_design(design_for(self._design, None, fit), fit, expected_prices)
         return problem
 
+    def importance_sampling(self, fit: Fit, draws: int, *, seed: int = 0) -> "Problem":
+        """The same model with up to `draws` agents in each market, drawn by their chance of buying at `fit`.
+
+        They are drawn from this problem's agents, with many more nodes if it draws its own.
+        """
+        from admblp.estimation.importance import importance_design
+
+        problem = copy.copy(self)
+        problem._design = importance_design(self._design, fit, draws, seed)
+        return problem
+
+    def optimal_micro_moments(self, fit: Fit, survey: Any, records: Any) -> list[Any]:
+        """For `moments`: the mean scores at `fit` of a `Survey`'s records, one for each nonlinear parameter.
+
+        `records` has a row for each consumer: `market_ids`, the columns that the model reads of agents,
+        `choice` and perhaps `second_choice`. A choice is a product id or "outside".
+        """
+        from admblp.estimation.first_fit import baseline_at
+        from admblp.estimation.micro.scores import optimal_moments
+
+        base = baseline_at(design_for(self._design, None, fit), fit, "optimal_micro_moments")
+        return optimal_moments(base, fit.fixed, survey, records)
+
 
 def design_of(problem: Problem) -> Design:
     """A problem's checked arrays, for the rest of the package."""

@@ -75,11 +75,13 @@ def agents(base: Baseline, market: Any, units: str | None) -> pd.DataFrame:
         order, index = order[own], index[own]
     found = {name: axis.unpad(values)[order] for name, values in found.items()}
     means = dict(zip(base.labels, base.values, strict=True))
-    tastes = {
+    tastes: dict[str, Any] = {
         f"taste[{term}]": found["tastes"][:, k] + means.get(f"beta[{term}]", 0.0)
         for k, term in enumerate(design.heterogeneity.terms.names)
     }
     table = describe(design, members[order], markets[order])
+    if design.heterogeneity.odds:
+        tastes = {"type": design.heterogeneity.types(design.population.traits[members[order]])} | tastes
     table = table[[name for name in table if MARK not in name]].set_axis(index)
     return table.assign(weights=found["weights"], **tastes, inside=found["inside"], surplus=found["surplus"])
 

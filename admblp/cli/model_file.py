@@ -44,7 +44,12 @@ def _is_model_file(path: Path) -> bool:
 def _sources(settings: Tree) -> list[tuple[Tree, str]]:
     """Each table and key that names a file of data."""
     places = [(settings.get("data", {}), key) for key in ("products", "agents", "pairs")]
-    for section, key in (("counterfactuals", "add"), ("counterfactuals", "pairs"), ("surveys", "agents")):
+    for section, key in (
+        ("counterfactuals", "add"),
+        ("counterfactuals", "pairs"),
+        ("surveys", "agents"),
+        ("surveys", "records"),
+    ):
         places += [(table, key) for table in settings.get(section, {}).values()]
     return [(table, key) for table, key in places if key in table]
 

@@ -14,6 +14,7 @@ from admblp.design.products import id_names, numbered, with_default_names
 from admblp.design.specification import Specification, Supply
 from admblp.design.timing import Timing
 from admblp.errors import ModelError, listing
+from admblp.estimation.micro.respondents import CHOICES
 from admblp.files.reading import read_table
 from admblp.gmm.vcov import cluster_columns
 from admblp.model.inversion import Inversion
@@ -55,7 +56,7 @@ def read_source(job: Job, source: Mapping[str, Any], name: str) -> pd.DataFrame:
     """One of the job's files, in which every column that the job uses as ids stays text."""
     require(source, ["file"], f"The source of the {name}")
     vcov, by = job["estimate"].get("vcov"), job["instruments"].get("hausman")
-    labels = [*id_names(_specification(job)), *job["data"].get("labels", [])]
+    labels = [*id_names(_specification(job)), *job["data"].get("labels", []), *CHOICES * (name == "records")]
     labels += [
         *cluster_columns(vcov.get("cluster") if isinstance(vcov, dict) else None),
         *(by if isinstance(by, list) else [by]),

@@ -32,6 +32,7 @@ _GMM = {
     "starts": (int, str),
     "exact": bool,
     "checkpoint": str,
+    "importance_draws": int,
 }
 # The keys of [estimate] that each of Problem's estimators takes.
 ESTIMATORS: dict[str, dict[str, Any]] = {
@@ -107,6 +108,7 @@ MODEL_FILE = {
             "markets": [(*ID, [ID])],
             "weights": str,
             "agents": SOURCE,
+            "records": SOURCE,
             "covariance": [[float]],
         }
     },

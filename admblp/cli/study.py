@@ -50,12 +50,18 @@ def _prior(label: str, text: str) -> Any:
     )
 
 
-def _moments(job: Job) -> list[MicroMoment]:
+def _moments(job: Job) -> tuple[list[MicroMoment], dict[Survey, Any]]:
+    """The stated moments, and the records of the surveys that have them."""
+    records: dict[Survey, Any] = {}
     surveys, moments = {}, []
-    for name, options in job["surveys"].items():
+    for name, given in job["surveys"].items():
+        options = dict(given)
+        table = read_source(job, options.pop("records"), "records") if "records" in options else None
+        options = options if table is None else {"observations": len(table)} | options
         require(options, ["observations"], f"[surveys.{name}]")
         own = {"agents": read_source(job, options["agents"], "agents")} if "agents" in options else {}
         surveys[name] = Survey(name, **(options | own))
+        records |= {} if table is None else {surveys[name]: table}
     for number, options in enumerate(job["moments"], 1):
         require(options, ["name", "value", "survey"], f"Entry {number} of [[moments]]")
         if not surveys:
@@ -64,9 +70,13 @@ def _moments(job: Job) -> list[MicroMoment]:
             )
         require_choice("survey", options["survey"], surveys)
         moments.append(MicroMoment(**(options | {"survey": surveys[options["survey"]]})))
-    if idle := surveys.keys() - {options["survey"] for options in job["moments"]}:
+    if (
+        idle := surveys.keys()
+        - {options["survey"] for options in job["moments"]}
+        - {own.name for own in records}
+    ):
         raise ModelError(f"No moment uses the survey {listing(sorted(idle))}. Add [[moments]], or remove it.")
-    return moments
+    return moments, records
 
 
 def _estimator(job: Job) -> tuple[str, dict[str, Any]]:
@@ -77,7 +87,7 @@ def _estimator(job: Job) -> tuple[str, dict[str, Any]]:
     if strangers := [key for key in options if key not in ESTIMATORS[name]]:
         hint = " The number of integration nodes is `size` under [integration]." * ("draws" in strangers)
         raise ModelError(f"The method '{method}' does not take {listing(strangers)}. Leave that out.{hint}")
-    if name == "frac" and (job["moments"] or job["counterfactuals"]):
+    if name == "frac" and (job["moments"] or job["surveys"] or job["counterfactuals"]):
         raise ModelError(
             "FRAC is an approximation that has neither micro moments nor counterfactuals. Leave them out, or "
             "choose another method."
@@ -90,7 +100,6 @@ def _estimator(job: Job) -> tuple[str, dict[str, Any]]:
         options["prior"] = {label: _prior(label, text) for label, text in options["prior"].items()}
     if name != "frac":
         options["method"] = options.pop("objective", "cue") if name == "sample" else method
-        options["moments"] = _moments(job) or None
     return name, options
 
 
@@ -135,6 +144,9 @@ class Study:
 
     def __init__(self, job: Job) -> None:
         self.estimator, self.options = _estimator(job)
+        moments, self.records = _moments(job)
+        self.options |= {"moments": moments} if moments else {}
+        self.draws = self.options.pop("importance_draws", None)
         self.problem = build_problem(job)
         self.design = design_of(self.problem)
         self.counterfactuals = {name: _changes(job, name, self.design) for name in job["counterfactuals"]}
@@ -144,7 +156,20 @@ class Study:
     def estimate(self, progress: bool | None) -> Any:
         """The fit, posterior or FRAC result."""
         options = self.options | ({} if self.estimator == "frac" else {"progress": progress})
-        return getattr(self.problem, self.estimator)(**options)
+        problem = self.problem
+        if self.draws is not None or self.records:
+            shared = set(ESTIMATORS["fit"]) - {"checkpoint"}
+            first = problem.fit(**_among(options, "method", "progress", "moments", *shared))
+            if first.interrupted:
+                return first
+            if self.draws is not None:
+                problem = problem.importance_sampling(first, self.draws, **_among(options, "seed"))
+            scores = [
+                own for pair in self.records.items() for own in problem.optimal_micro_moments(first, *pair)
+            ]
+            stated = self.options.get("moments", [])
+            options |= {"start": first, "moments": stated + scores or None}
+        return getattr(problem, self.estimator)(**options)
 
     def describe(self) -> dict[str, Any]:
         """Facts about the data and the model, once the estimator's options are found to suit them."""
@@ -159,6 +184,7 @@ class Study:
             Settings(weights=weights, **_among(self.options, "method", "optimizer", "starts"))
             prepared = prepare(design, Options(**_among(self.options, *Options.__dataclass_fields__)))
             labels, moments = prepared.labels, prepared.task.moment_labels
+            moments = [*moments, *(f"micro[{survey.name}: scores]" for survey in self.records)]
         if self.estimator == "sample":
             from admblp.gmm.sampling.chains import Schedule
             from admblp.gmm.sampling.priors import read_priors

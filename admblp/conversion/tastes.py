@@ -62,7 +62,7 @@ def read_tastes(products: Table, agents: Table, types: list[str], sigma: Floats,
         factors = [own for own in (terms[row], traits[k]) if own.text != "1"]
         pairwise.append(":".join(own.text for own in factors))
         start[f"psi[{':'.join(own.label for own in factors)}]"] = pi[row, k]
-    for position, k in enumerate(shocks):
+    for position, k in enumerate(shocks.tolist()):
         # A term without a σ of its own has no place in a Cholesky factor. Its nodes serve as demographics.
         for row in np.flatnonzero(sigma[:, k]).tolist():
             if row not in random or k not in random:

@@ -1,5 +1,6 @@
 """The simulated consumers of every market: their weights, nodes and demographics."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,13 +37,15 @@ class Population(NamedTuple):
     notes: list[Caution]
 
 
-def read_agents(source: Any, spec: Specification) -> pd.DataFrame | None:
-    """The agent table under its default column names."""
+def read_agents(
+    source: Any, spec: Specification, ids: Sequence[str] = (), name: str = "agents"
+) -> pd.DataFrame | None:
+    """The agent table under its default column names. A file's further `ids` stay text."""
     if source is None:
         return None
-    table = read_table(by_index(source), labels=id_names(spec), name="agents")
+    table = read_table(by_index(source), labels=[*id_names(spec), *ids], name=name)
     columns = {key: given for key, given in spec.columns.items() if key.startswith(("weights", "nodes"))}
-    return with_default_names(table, columns | _own_name(table, spec, "market_ids"), "agents")[0]
+    return with_default_names(table, columns | _own_name(table, spec, "market_ids"), name)[0]
 
 
 def read_pairs(source: Any, spec: Specification) -> pd.DataFrame:

@@ -48,6 +48,7 @@ def test_agents_and_probabilities_follow_the_users_rows(tmp_path):
     close(1 - chances["outside"], own["inside"], 1e-12)
 
 
+@pytest.mark.slow
 def test_drawn_agents_are_listed_in_every_market():
     model = {"random": "x", "integration": admblp.Integration("product", 5)}
     fit = admblp.Problem(PRODUCTS, linear="prices + x", **model).evaluate({"sigma[x]": 0.5})

@@ -60,6 +60,7 @@ def test_the_users_tables_bring_their_columns_and_index():
         admblp.from_pyblp(logit(), products=PRODUCTS.sort_index())
 
 
+@pytest.mark.slow
 def test_omitted_parameters_are_held_at_zero_and_saved(tmp_path):
     theirs, given, _ = random_model(0, sigma="sparse", rc_type="log", demographics=True, costs=None, rho=None)
     problem, start = admblp.from_pyblp(theirs, **given)

@@ -19,7 +19,7 @@ MODEL, PARAMS = {"linear": "prices + x", "random": "1 + x"}, {"sigma[1]": 2.5, "
 def test_weights_are_positive_and_keep_their_total(seed, draws):
     rng = np.random.default_rng(seed)
     weights, buying = rng.uniform(0.1, 1, 100), rng.uniform(size=100) ** 8 * (np.arange(100) > 10)
-    chosen, masses = _resample(weights, weights * buying, draws, rng)
+    chosen, masses = _resample(weights, weights * buying, np.arange(100) % 5, draws, rng)
     assert len(set(chosen)) == len(chosen) <= draws and (masses > 0).all()
     close(masses.sum(), weights.sum(), 1e-12)
 

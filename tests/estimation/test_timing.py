@@ -121,6 +121,7 @@ def test_differences_need_clusters_and_lose_the_constant():
         assert ("serial-correlation" in [note.code for note in fit.warnings]) == warned
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_read_from_a_model_file(tmp_path):
     blocks = {"levels": "w", "innovations": "1 + x + w + x1 + w1"}
     fit = problem(demand=blocks).fit()

@@ -94,6 +94,20 @@ class MicroMoment:
         definition(self)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class ScoreMoment(MicroMoment):
+    """The mean of a statistic that is tabulated for every agent and answer, rather than written down.
+
+    `cells(design, agents, people, the codes of T markets, W)` gives it (N + T, D) by first choice, with the
+    outside goods last; or (N + T, 1 + W, D), where the second choice has the outside good first.
+    """
+
+    cells: Any = None
+
+    def __repr__(self) -> str:
+        return f"MicroMoment({self.name!r}, {self.value:.6g})"
+
+
 def _is_number(value: Any) -> bool:
     scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
     return scalar and math.isfinite(value)

@@ -17,7 +17,7 @@ from admblp.design.formulas.expressions import Expression, parse
 from admblp.design.pairs import review, wide
 from admblp.errors import DataError, ModelError, listing
 from admblp.estimation.micro.columns import Columns, check_values
-from admblp.estimation.micro.statistics import MicroMoment, Survey, definition
+from admblp.estimation.micro.statistics import MicroMoment, ScoreMoment, Survey, definition
 from admblp.estimation.micro.sums import Dense, Factored
 from admblp.estimation.micro.terms import product, separate
 from admblp.estimation.protocol import Added, Solved
@@ -81,6 +81,11 @@ class Micro:
         covered, outside = columns.markets
         inputs = {name: values[None, None] for name, values in (columns.agents | self.shared).items()}
         for name, values in columns.rows.items():
+            if name.startswith("b"):
+                # By both choices, as in `ScoreMoment`.
+                values = jnp.concatenate([values, outside[name][None]])[:, : len(values) + 1]
+                inputs[name] = jnp.roll(values[:, :, : len(market.agents.weights)], -1, axis=1)
+                continue
             values = jnp.concatenate([values, outside[name][None]]).reshape(len(values) + 1, -1)
             inputs[name] = jnp.expand_dims(values[:, : len(market.agents.weights)], name.startswith("f") + 0)
         if isinstance(self.parts, Factored) and not self.parts.second:
@@ -266,9 +271,19 @@ def attach_survey(design: Design, survey: Survey, moments: Sequence[MicroMoment]
         )
 
     weights = columns.formula(survey.weights or "1", f"the weights of survey '{survey.name}'", selects=True)
-    parts, ratios, functions = {ONE: 0}, [], []
+    parts, ratios = {ONE: 0}, list[tuple[tuple[int, int], ...]]()
+    functions: list[Traced | None] = []
     means: dict[tuple[Expression, Expression], str] = {}
+    tabulated: dict[str, Floats] = {}
     for moment in moments:
+        if isinstance(moment, ScoreMoment):
+            whose = (design.agent_table, np.arange(len(covered))) if agents is None else (agents, codes)
+            width = max(size.products for size in layout.plan.classes)
+            values = moment.cells(design, whose[0], columns.people, whose[1], width)
+            tabulated[name := f"{'fp' if values.ndim == 2 else 'bp'}_score{len(tabulated)}"] = values
+            ratios.append(((parts.setdefault(parse(name, "a score"), len(parts)), 0),))
+            functions.append(None)
+            continue
         (stated, function), where = definition(moment), f"micro moment '{moment.name}'"
         own = [
             (columns.formula(mean, where), columns.formula(given, where, selects=True))
@@ -280,7 +295,9 @@ def attach_survey(design: Design, survey: Survey, moments: Sequence[MicroMoment]
             tuple((parts.setdefault(a, len(parts)), parts.setdefault(b, len(parts))) for a, b in pairs)
         )
         functions.append(None if function is None else _traced(function, len(own), moment.name))
-    arranged = arrange_parts(any(name.startswith("s") for name in columns.inputs), weights, list(parts))
+    arranged = arrange_parts(
+        any(name[0] in "sb" for name in columns.inputs | tabulated), weights, list(parts)
+    )
     cells = max((size.products + 1) ** 2 * size.agents for size in layout.plan.classes) * len(parts)
     if isinstance(arranged, Dense) and arranged.second and cells > MAX_DENSE:
         raise ModelError(
@@ -289,6 +306,7 @@ def attach_survey(design: Design, survey: Survey, moments: Sequence[MicroMoment]
             "a product's, and its weights as one such term."
         )
     check_values(columns, covered, weights, means, survey.name)
+    columns.inputs |= tabulated
 
     count, names = len(columns.markets), [moment.name for moment in moments]
     traits = {name: values for name, values in columns.inputs.items() if name.startswith("a")}

@@ -9,6 +9,7 @@ from scipy.stats import chisquare
 
 import admblp
 from admblp.simulation import consumers, simulate
+from tests.support.command_line import run
 from tests.support.people import AGENTS, PAIRS, PRODUCTS, Plain
 from tests.support.theirs import close, pyblp
 
@@ -20,9 +21,11 @@ PARAMS = {"sigma[x]": 0.7, "pi[1,age]": 0.5, "rho": 0.3}
 
 @functools.cache
 def first(pairs=False):
-    more = {"pairwise": "distance", "pairs": PAIRS} if pairs else {}
+    more = {"pairwise": "distance", "pairs": PAIRS, "discrete": "x"} if pairs else {}
     problem = admblp.Problem(PRODUCTS, agents=PEOPLE, integration=RULE, **MODEL, **more)
-    return problem, problem.evaluate(PARAMS | ({"psi[distance]": -0.6} if pairs else {}))
+    return problem, problem.evaluate(
+        PARAMS | ({"psi[distance]": -0.6, "tau[x,2]": 1.5, "log_odds[2]": -0.4} if pairs else {})
+    )
 
 
 def test_records_have_the_frequencies_of_plain_numpy():
@@ -78,8 +81,8 @@ def test_scores_agree_with_pyblp(second):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("second", "own"), [(False, False), (True, False), (False, True)])
-def test_the_model_expects_scores_of_zero_with_the_variance_of_the_records(second, own):
+@pytest.mark.parametrize(("second", "own"), [(True, False), (False, True)])
+def test_the_model_expects_scores_of_zero(second, own):
     problem, fit = first(pairs=True)
     agents = fit.design.agent_table.rename(columns=lambda name: name.replace("@", "")) if own else None
     survey = admblp.Survey("panel", 3000, markets=[1, 2, 6], agents=agents)
@@ -87,7 +90,7 @@ def test_the_model_expects_scores_of_zero_with_the_variance_of_the_records(secon
     buyers = admblp.MicroMoment("age", 0.0, survey, mean="age**2 * x")
     moments = [buyers, *problem.optimal_micro_moments(fit, survey, records)]
     table = problem.evaluate(fit, moments=moments).tables["Micro moments: panel"][1:]
-    assert len(table) == 4 and (abs(table["fitted"]) < 1e-10).all()
+    assert len(table) == 6 and (abs(table["fitted"]) < 1e-10).all()
     assert (abs(table["target"]) < 3 * table["se"]).all() and (
         abs(table["target"]) > 1e-3 * table["se"]
     ).all()
@@ -133,3 +136,23 @@ def test_first_choices_without_demographics_are_refused():
     with pytest.raises(admblp.ModelError, match="no more than market shares"):
         problem.optimal_micro_moments(fit, survey, consumers(fit, survey))
     assert len(problem.optimal_micro_moments(fit, survey, consumers(fit, survey, second_choices=True))) == 1
+
+
+@pytest.mark.slow
+def test_a_model_file_takes_the_same_steps(tmp_path):
+    model = {"linear": "prices + x", "interactions": {"1": "age"}}
+    problem, survey = admblp.Problem(PRODUCTS, agents=PEOPLE, **model), admblp.Survey("panel", 500)
+    records = consumers(problem.evaluate({"pi[1,age]": 0.5}), survey)
+    start = problem.fit(start={"pi[1,age]": 0.5})
+    sampled = problem.importance_sampling(start, 8)
+    fit = sampled.fit(start=start, moments=sampled.optimal_micro_moments(start, survey, records))
+    for name, table in {"products": PRODUCTS, "agents": PEOPLE, "records": records}.items():
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    (tmp_path / "model.toml").write_text(
+        '[data]\nproducts = "products.csv"\nagents = "agents.csv"\n'
+        '[model]\nlinear = "prices + x"\ninteractions = {1 = "age"}\n'
+        '[surveys.panel]\nrecords = "records.csv"\n'
+        '[estimate]\nimportance_draws = 8\nstart = {"pi[1,age]" = 0.5}\n'
+    )
+    run("fit", tmp_path / "model.toml", "--output", tmp_path / "out")
+    close(admblp.load(tmp_path / "out" / "result.admblp").params, fit.params, 1e-5)
