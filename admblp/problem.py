@@ -53,6 +53,8 @@ class Problem:
         pairwise: Terms of agents' and products' columns together, such as "distance + log(income - prices)".
         pairs: Columns by market_ids, agent_ids and product_ids, such as `distance` and `availability`.
         epsilon_scale: The scale of the logit shock.
+        demand: "unit", or "expenditure" if shares are of a budget, which `market_size` then is.
+        unit_tax, ad_valorem_tax: Taxes that the prices include: a number, a column or an expression.
         nests: The column of nest ids.
         rho_by_nest: Whether each nest has its own ρ.
         absorb: Fixed effects, such as "product_ids + market_ids".
@@ -88,6 +90,9 @@ class Problem:
         pairwise: str | None = None,
         pairs: Any = None,
         epsilon_scale: float = 1.0,
+        demand: str = "unit",
+        unit_tax: str | float | None = None,
+        ad_valorem_tax: str | float | None = None,
         nests: str | None = None,
         rho_by_nest: bool = False,
         absorb: str | None = None,
@@ -114,6 +119,9 @@ class Problem:
             types=types,
             pairwise=pairwise,
             epsilon_scale=epsilon_scale,
+            demand=demand,
+            unit_tax=unit_tax,
+            ad_valorem_tax=ad_valorem_tax,
             nests=nests,
             rho_by_nest=rho_by_nest,
             absorb=absorb,

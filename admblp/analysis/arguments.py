@@ -1,6 +1,7 @@
 """The ways in which a user gives a value for each product, picks products, or assigns them to firms."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -160,7 +161,7 @@ class Rows:
                 raise ModelError("firm_ids and ownership both name the firms. Give only one of them.")
             firm_ids, ownership = ownership, {}
         if ownership is None and not isinstance(observed, str | None):
-            if firm_ids is not None:
+            if firm_ids is not None and not isinstance(observed, Real):
                 raise ModelError(
                     "The observed ownership has profit weights, which new firm_ids do not settle. Give the "
                     "new weights as `ownership` too, or ownership={} for none."

@@ -18,7 +18,6 @@ from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError
 from admblp.model import conduct
 from admblp.model.market import Market
-from admblp.model.substitution import own_elasticities
 from admblp.runtime.blocks import Blocks
 from admblp.runtime.trees import Codes, Floats
 
@@ -45,9 +44,9 @@ _NEGATIVE = Caution(
 
 
 def _margins(market: Market, _: Blocks) -> Blocks:
-    markup, (shares, prices) = conduct.markups(market), market.products[:2]
-    rows = {"markup": markup, "cost": prices - markup, "profit": markup * shares}
-    return Blocks(rows=rows | {"lerner": markup / prices, "slope": own_elasticities(market) * prices})
+    markup, prices = conduct.markups(market), market.products.net_prices
+    rows = {"markup": markup, "cost": prices - markup, "profit": markup * market.products.quantities}
+    return Blocks(rows=rows | {"lerner": markup / prices, "slope": market.own_slopes()})
 
 
 def margins(base: Baseline, output: str, ownership: Any) -> Quantity:
@@ -130,7 +129,7 @@ def passthrough(base: Baseline, market: Any, ownership: Any) -> Quantity:
 
 def _pressure(market: Market, costs: Blocks) -> Blocks:
     pressure = conduct.pricing_pressure(market, costs.rows)
-    return Blocks(rows={"upp": pressure, "guppi": pressure / market.products.prices})
+    return Blocks(rows={"upp": pressure, "guppi": pressure / market.products.net_prices})
 
 
 def upp(base: Baseline, firm_ids: Any, ownership: Any, relative: bool, observed: Any) -> Quantity:

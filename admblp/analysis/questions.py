@@ -83,11 +83,11 @@ class Questions:
         return self._ask(Question(firms.margins, "cost", ownership), se)
 
     def markups(self, *, relative: bool = False, ownership: Any = None, se: bool = False) -> Any:
-        """Price less marginal cost, p − c; if `relative`, the Lerner index (p − c) / p."""
+        """Price less marginal cost, p − c; if `relative`, the Lerner index (p − c) / p. p is net of taxes."""
         return self._ask(Question(firms.margins, "lerner" if relative else "markup", ownership), se)
 
     def profits(self, *, ownership: Any = None, se: bool = False) -> Any:
-        """Each product's markup times its share."""
+        """Each product's markup times its quantity."""
         return self._ask(Question(firms.margins, "profit", ownership), se)
 
     def passthrough(self, market: Any, *, ownership: Any = None, se: bool = False) -> Any:
@@ -156,7 +156,7 @@ class Questions:
             costs: New marginal costs at the observed quantities; missing where they stay.
             cost_factor: Multiplies marginal costs: 0.9 is a saving of 10%.
             cost_change: Is then added to them.
-            unit_tax: A tax on each unit sold.
+            unit_tax: A tax on each unit sold. Either tax takes the place of any that the problem has.
             ad_valorem_tax: A tax rate. Consumers pay (the seller's price + `unit_tax`) × (1 + this).
             characteristics: `{column: new values}`. Utility follows, and so do a supply side's costs.
             xi_change: Is added to mean utility.

@@ -15,6 +15,7 @@ from admblp.analysis.quantities import Quantity
 from admblp.design.checks import column, numeric
 from admblp.design.formulas.expressions import parse
 from admblp.design.formulas.formula import Formula
+from admblp.design.sales import units_per_share
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError
 from admblp.files.names import find_column
@@ -51,6 +52,7 @@ def in_terms_of(base: Baseline, name: str, absorbed: Any) -> tuple[Demand, list[
     products = base.products()._replace(
         pairs=design.heterogeneity.pairwise.arrays(table, spellings, cells),
         prices=variable,
+        units=units_per_share(design.spec, table, spellings),
         random=design.heterogeneity.terms.terms(table, spellings),
         priced=mean.terms(table, spellings),
     )
@@ -84,7 +86,8 @@ def own_elasticities(base: Baseline, name: str, absorbed: Any) -> Quantity:
 def elasticities(base: Baseline, market: Any, name: str, absorbed: Any) -> Quantity:
     base = base.only(market)
     demand, notes = in_terms_of(base, name, absorbed)
-    shown = {"elasticity": base.square("matrix", ("shares of", f"{name} of"))}
+    sales = "quantities of" if base.design.spec.expenditure else "shares of"
+    shown = {"elasticity": base.square("matrix", (sales, f"{name} of"))}
     return base.quantity(Partial(matrix, Partial(substitution.elasticities)), demand, shown, notes)
 
 

@@ -44,7 +44,7 @@ def _in_utils(market: Market, _: Blocks) -> Blocks:
 
 def _in_variable(market: Market, _: Blocks) -> Blocks:
     money = welfare.money(market)
-    return Blocks(None, (money.utility, market.agents.weights), money.uneven | (not market.products.linear))
+    return Blocks(None, (money.utility, market.agents.weights), money.uneven)
 
 
 def _worth(
@@ -161,6 +161,7 @@ def _demand_in(base: Baseline, name: str) -> Demand:
     nothing: Any = np.zeros(len(design.table))
     products = base.products()._replace(
         prices=nothing,
+        units=None,
         random=design.heterogeneity.terms.terms(design.table, ()),
         priced=Formula({}).terms(design.table, ()),
         pairs=replace(pairs, formulas=tuple(PairFunction(Expression.of(tree)) for tree in trees)),

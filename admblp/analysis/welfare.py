@@ -82,8 +82,7 @@ def read_consumers(
 def money_checks(market: Market, money: welfare.Money) -> Outputs:
     """What `review_money` reads."""
     upward = (money.utility <= 0) & (market.agents.weights != 0)
-    uneven = money.uneven | (not market.products.linear)
-    return {"upward": upward.sum(dtype=float), "uneven": uneven.astype(float)}
+    return {"upward": upward.sum(dtype=float), "uneven": money.uneven.astype(float)}
 
 
 def review_money(design: Design, layout: Layout, outputs: Outputs, dropped: bool) -> list[Caution]:

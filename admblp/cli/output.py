@@ -97,7 +97,7 @@ def _products(fit: Fit) -> pd.DataFrame:
         table["own_elasticity"] = fit.own_elasticities()
         if design.supply or "firm_ids" in table:
             table["cost"] = fit.costs()
-            table["markup"] = table["prices"].astype(float) - table["cost"]
+            table["markup"] = design.net_prices - table["cost"]
     return table
 
 

@@ -45,7 +45,7 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
     | dict.fromkeys(["iterate", "drop_negative", "three_stage"], bool),
 }
 
-OWNERSHIP = (str, [{"firm": ID, "other": ID, "weight": float}])
+OWNERSHIP = (str, float, [{"firm": ID, "other": ID, "weight": float}])
 BY_PRODUCT = (float, str)
 COUNTERFACTUAL = {
     "merge": [(*ID, [ID])],
@@ -59,7 +59,7 @@ COUNTERFACTUAL = {
     "pairs": SOURCE,
     "fixed_prices": (bool, str, [ID]),
     "absorbed": NUMBERS,
-    "observed_ownership": str,
+    "observed_ownership": (str, float),
     "by": str,
     "drop_upward": bool,
     "units": str,
@@ -88,6 +88,8 @@ MODEL_FILE = {
         "omit": [str],
         "epsilon_scale": float,
         "types": int,
+        "demand": str,
+        **dict.fromkeys(["unit_tax", "ad_valorem_tax"], BY_PRODUCT),
     },
     "instruments": {"blp": str, "local": str, "quadratic": str, "hausman": (bool, *NAMES)},
     "supply": dict.fromkeys(["costs", "form", "instruments", "absorb", "quantity"], str)

@@ -26,6 +26,7 @@ from admblp.design.pairs.review import Sizes, check_reach, check_values, sizes
 from admblp.design.panels import read_side
 from admblp.design.products import JOINER, ProductTable, numbered, read_products
 from admblp.design.rules import UNCHOSEN, first_rule
+from admblp.design.sales import log_price_notes, read_taxes, require_revenue, units_per_share
 from admblp.design.specification import Specification
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing, suggestion
@@ -69,6 +70,10 @@ class Design:
         self.has_prices = bool(
             self.priced.names or self.heterogeneity.every_term.using(self.table, self.price_columns)
         )
+        if (spec.expenditure or spec.taxed) and not self.has_prices:
+            raise ModelError(
+                "Taxes and demand='expenditure' need utility to depend on prices. Use them in `linear`."
+            )
         if population is None:
             self._name_quantity()
         self.supply = self._supply()
@@ -108,11 +113,22 @@ class Design:
         return sizes(self._products, self.markets, self.population)
 
     def require_reach(self, sales: bool = True, prices: bool = True) -> None:
-        """Raise an error for products that no agent can choose at known `prices`, and impossible `sales`."""
+        """Raise an error for products that cannot be traded at known `prices`, and impossible `sales`."""
         products = self._products
+        if prices:
+            require_revenue(products, self.table)
         if products.pairs and not prices:
             products = products._replace(pairs=replace(products.pairs, formulas=()))
         check_reach(products, self.table, self.markets, self.population, sales)
+
+    @property
+    def net_prices(self) -> Any:
+        """(N,) what sellers get of the observed prices."""
+        return self._products.net_prices
+
+    def form_notes(self) -> list[Caution]:
+        """Warnings about the form of demand."""
+        return log_price_notes(self._products)
 
     def _first_rule(self) -> Integration:
         dimensions, table = self.heterogeneity.dimensions, self.agent_table
@@ -210,7 +226,13 @@ class Design:
         endogenous = self.spellings("shares") | (
             self.spellings(supply.quantity) if supply.quantity else set()
         )
-        return read_side(self.table, self.spec, "supply", endogenous)
+        side = read_side(self.table, self.spec, "supply", endogenous)
+        if self.spec.expenditure and side.endogenous:
+            raise ModelError(
+                f"Costs that depend on output, as through {listing(side.endogenous)}, do not work with "
+                "demand='expenditure', where output is not proportional to shares. Leave those terms out."
+            )
+        return side
 
     @property
     def rho_labels(self) -> list[str]:
@@ -269,7 +291,9 @@ class Design:
         owners: Any = ownership or ()
         cells = self.cells if cells is None else cells
         pairs = self.heterogeneity.pairwise.arrays(table, self.price_columns, cells)
-        return Products(shares, prices, random, priced, nests, *owners)._replace(pairs=pairs)
+        units, taxes = units_per_share(self.spec, table, self.price_columns), read_taxes(self.spec, table)
+        products = Products(shares, prices, random, priced, nests, *owners)
+        return products._replace(pairs=pairs, units=units, taxes=taxes)
 
     def assemble(self, products: Products, markets: Codes, people: Population) -> tuple[Layout, Economy]:
         """Pad products (N,) in these `markets` (N,), and their agents, and put them on the devices."""

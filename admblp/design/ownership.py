@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,10 +25,10 @@ class Ownership(NamedTuple):
 
 
 def read_ownership(table: pd.DataFrame, markets: Codes, ownership: Any = None) -> Ownership:
-    """Ownership from a column's name, profit weights between firms, or rows of ownership matrices."""
+    """Ownership from a column's name, one weight on rivals, weights between firms, or rows of matrices."""
     if isinstance(ownership, pd.DataFrame) and (names := matrix_columns(ownership)):
         ownership = _in_order(ownership[names], table, markets)
-    if not isinstance(ownership, str | Mapping | pd.DataFrame | None):
+    if not isinstance(ownership, str | Real | Mapping | pd.DataFrame | None):
         return _from_rows(table, markets, ownership)
     codes, ids = id_codes(table, ownership if isinstance(ownership, str) else "firm_ids")
     present = cross(markets, codes)
@@ -87,8 +88,15 @@ def among(rows: Floats, markets: Codes, kept: NDArray[np.bool_]) -> Floats:
     return np.take_along_axis(np.where(gone, np.nan, rows), np.argsort(gone, axis=1, kind="stable"), axis=1)
 
 
-def _profit_weights(given: Mapping | pd.DataFrame, ids: pd.Index) -> Floats:
+def _profit_weights(given: Real | Mapping | pd.DataFrame, ids: pd.Index) -> Floats:
     """(firms, firms) the weight of each column's profit to each row's firm."""
+    if isinstance(given, Real):
+        if isinstance(given, bool) or not 0 <= float(given) <= 1:
+            raise ModelError(
+                f"One number as ownership is the weight on every rival's profit, from 0 for competition to 1 "
+                f"for a cartel, not {given!r}."
+            )
+        return np.where(np.eye(len(ids), dtype=bool), 1.0, float(given))
     if isinstance(given, pd.DataFrame):
         given = {(row, other): value for row, values in given.iterrows() for other, value in values.items()}
     position = {key: k for k, key in enumerate(id_keys(ids.to_series()).tolist())}
@@ -117,8 +125,9 @@ def _from_rows(table: pd.DataFrame, markets: Codes, given: Any) -> Ownership:
         rows = np.empty(0)
     if rows.ndim != 2 or len(rows) != len(table) or rows.shape[1] < sizes.max():
         raise ModelError(
-            f"ownership must be a column's name, profit weights by pair of firms, or an array of shape "
-            f"({len(table)}, {sizes.max()}) with each product's row of its market's matrix; not {rows.shape}."
+            "ownership must be a column's name, a number, profit weights by pair of firms, or an array of "
+            f"shape ({len(table)}, {sizes.max()}) with each product's row of its market's matrix; not "
+            f"{rows.shape}."
         )
     stakes = np.where(np.arange(sizes.max()) < sizes[markets][:, None], rows[:, : sizes.max()], 0.0)
     if (bad := ~np.isfinite(stakes).all(axis=1) | ~(stakes[np.arange(len(own)), own] > 0)).any():

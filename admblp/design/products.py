@@ -14,6 +14,7 @@ from admblp.design.formulas.formula import parse_terms
 from admblp.design.layout import ranks
 from admblp.design.ownership import among, matrix_columns
 from admblp.design.pairs.wide import PLACE
+from admblp.design.sales import positive_prices, require_within_budget
 from admblp.design.specification import DEFAULT_COLUMNS, Specification
 from admblp.display.cautions import Caution, warn, warn_unused
 from admblp.errors import DataError, ModelError, listing
@@ -113,6 +114,9 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
     _refuse_availability(table, spec)
     if spec.market_size is not None or ("shares" not in table and "market_size" in table):
         implied = _from_quantities(table, spec.market_size, markets)
+        if spec.expenditure:
+            # Rows without sales need no price.
+            implied[implied != 0] *= _prices(table[implied != 0])
         if "shares" in table and not np.allclose(
             pd.to_numeric(table["shares"], errors="coerce").astype(float), implied, 1e-3, 0
         ):
@@ -141,6 +145,9 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
             table[names] = among(rows, markets, kept)
         table, shares = table.assign(**{PLACE: ranks(markets)})[kept], shares[kept]
         markets, market_ids = id_codes(table, "market_ids")
+    if spec.expenditure:
+        _prices(table)
+        require_within_budget(table, shares, markets)
     _check_shares(table, sources["shares"], shares, markets, market_ids)
     notes += _outside_notes(shares, markets) + _nest_notes(table, spec)
     if "product_ids" in table:
@@ -152,6 +159,11 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
                 "define markets by more columns, as in columns={'market_ids': ['country', 'year']}."
             )
     return ProductTable(table, sources, markets, market_ids, shares, kept, notes)
+
+
+def _prices(table: pd.DataFrame) -> Floats:
+    _require(table, "prices", "demand='expenditure' needs prices; name them, as in")
+    return positive_prices(numeric(table, "prices"), table)
 
 
 def _refuse_availability(table: pd.DataFrame, spec: Specification) -> None:

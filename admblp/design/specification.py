@@ -38,7 +38,8 @@ class Supply:
         form: "linear" or "log".
         instruments: The formula of excluded instruments. Default: the `supply_instruments*` columns.
         absorb: Fixed effects in costs.
-        ownership: Who sets prices: a column of firm ids; profit weights `{(firm, other): weight}` or a table
+        ownership: Who sets prices: a column of firm ids; one weight on all rivals' profits;
+            profit weights `{(firm, other): weight}` or a table
             of them, firms by firms; or an array with each product's row of its market's ownership matrix.
             Default: the columns `ownership0`, `ownership1`, ..., or else `firm_ids`.
         floor: The lowest marginal cost. Lower ones are raised to it, and counted.
@@ -87,6 +88,9 @@ class Specification:
     epsilon_scale: float = 1.0
     discrete: str | None = None
     types: int = 2
+    demand: str = "unit"
+    unit_tax: str | float | None = None
+    ad_valorem_tax: str | float | None = None
 
     def __post_init__(self) -> None:
         kinds: dict[str, Any] = {"interactions": Mapping, "distributions": Mapping, "columns": Mapping}
@@ -103,6 +107,16 @@ class Specification:
                 "market_size must be one number or a column's name. Put sizes that differ by market into the "
                 "products, as in products.assign(size=...), and pass market_size='size'."
             )
+        require_choice("demand", self.demand, ["unit", "expenditure"])
+        for name in ("unit_tax", "ad_valorem_tax"):
+            if isinstance(tax := getattr(self, name), str | None):
+                continue
+            if isinstance(tax, bool) or not isinstance(tax, Real) or not np.isfinite(float(tax)):
+                raise ModelError(
+                    f"{name} must be one number, a column's name or an expression. Put taxes that differ "
+                    f"into the products, as in products.assign(tax=...), and pass {name}='tax'."
+                )
+            object.__setattr__(self, name, float(tax))
         require_flags(correlated=self.correlated, rho_by_nest=self.rho_by_nest)
         if not isinstance(self.omit, list | tuple):
             raise ModelError(
@@ -128,6 +142,16 @@ class Specification:
             raise ModelError("types needs terms whose taste differs between them. Name those in `discrete`.")
         if self.rho_by_nest and self.nests is None:
             raise ModelError("rho_by_nest needs nests. Name their column in `nests`.")
+
+    @property
+    def expenditure(self) -> bool:
+        """Whether shares are of a budget."""
+        return self.demand == "expenditure"
+
+    @property
+    def taxed(self) -> bool:
+        """Whether the observed prices include taxes."""
+        return self.unit_tax is not None or self.ad_valorem_tax is not None
 
     def names(self, column: str) -> bool:
         """Whether a formula or an option names this column."""

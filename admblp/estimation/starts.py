@@ -201,7 +201,7 @@ def factor_of(design: Design, mirrored: bool) -> Factor:
 
 def with_positive_costs(design: Design, space: Space, surface: Surface, point: Point) -> Point:
     """A point like this one, with demand made elastic enough for every marginal cost to have a logarithm."""
-    model, prices = design.heterogeneity, design.table["prices"].to_numpy(dtype=float)
+    model, prices = design.heterogeneity, design.net_prices
     priced = model.terms.using(design.table, design.price_columns)
     scaled, shifted = np.isin(space.labels, [f"beta[{name}]" for name in design.priced.names]), 0 * point.x
     for k, (term, _) in enumerate(model.tastes.entries):

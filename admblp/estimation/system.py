@@ -181,7 +181,7 @@ class System:
 
         outcomes = [moves.delta @ moving]
         if markets.markups is not None and moves.markups is not None:
-            costs = self.economy.products.prices - markets.markups
+            costs = self.economy.products.net_prices - markets.markups
             outcomes.append(
                 -self._cost_index(costs + STEP * 1j).imag[:, None] / STEP * moves.markups @ moving
             )
@@ -219,7 +219,7 @@ class System:
         """The equations, with δ and any costs on their left."""
         outcomes = [markets.delta]
         if markets.markups is not None:
-            outcomes.append(self._cost_index(self.economy.products.prices - markets.markups))
+            outcomes.append(self._cost_index(self.economy.products.net_prices - markets.markups))
         return Regressions(
             self.equations, outcomes, self.sample, self.structure.unadjusted, self.structure.phi(x)
         )
@@ -244,7 +244,7 @@ class System:
 
     def _solved(self, markets: Markets, errors: Sequence[Array] | None) -> Solved:
         xi, omega, *_ = *(errors or ()), None, None
-        costs = None if markets.markups is None else self.economy.products.prices - markets.markups
+        costs = None if markets.markups is None else self.economy.products.net_prices - markets.markups
         return Solved(markets.delta, xi, omega, markets.markups, costs)  # type: ignore[arg-type]
 
     def _further(self, x: Array, markets: Markets, errors: Sequence[Array] | None) -> list[Added]:

@@ -5,7 +5,7 @@ from functools import partial
 
 from jax import Array
 
-from admblp.model.choice import Choice, own_response, response
+from admblp.model.choice import Choice, response
 from admblp.model.logit_markups import logit_markups
 from admblp.model.market import Market
 from admblp.runtime.arrays.namespace import xp
@@ -65,29 +65,36 @@ def _recapture(market: Market) -> Callable[[Choice, Array, Array], Array]:
 def first_order(
     market: Market, prices: Array | None = None, recapture: Callable | None = None
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """Firms' first-order conditions, shares + own·η − recaptured(η) = 0, in markups η (J,).
+    """Firms' first-order conditions, kept·quantities + own·η − recaptured(η) = 0, in markups η (J,).
 
-    Returns shares (J,), own (J,) and the linear function. Everything else here derives from them.
+    Returns quantities (J,), own (J,) and the linear function. Everything else here derives from them.
     """
     choice = market.choice(prices)
     weighted = choice.inside * (market.agents.weights[None] * market.marginal(prices))
     own = weighted.sum(axis=1) if market.nests is None else weighted.sum(axis=1) / market.nests.scale
     recaptured = partial(recapture or _recapture(market), choice, weighted)
-    return choice.inside @ market.agents.weights, xp.where(market.mask, own, -1.0), recaptured
+    shares = choice.inside @ market.agents.weights
+    if market.products.units is None:
+        return shares, xp.where(market.mask, own, -1.0), recaptured
+    units, change = market.units(prices)
+    own = xp.where(market.mask, own * units + shares * change, -1.0)
+    return shares * units, own, lambda markups: recaptured(markups * units)
 
 
 def markups(market: Market) -> Array:
-    """(J,) price less marginal cost, at which the observed prices are an equilibrium."""
-    if market.nests is None and market.plain:
+    """(J,) price net of taxes less marginal cost, at which the observed prices are an equilibrium."""
+    if market.nests is None and market.plain and market.products.taxes is None:
         # The same conditions, arranged so that estimation differentiates them faster.
         return logit_markups(market, *_ownership(market))
     _, own, recaptured = first_order(market)
     cross = response(market.choice(), market.agents.weights[None] * market.marginal())[1]
+    if market.products.units is not None:
+        cross = cross * market.units()[0][None]
     # Rows are scaled by shares, which may differ by many orders of magnitude.
-    shares = xp.where(market.mask, market.products.shares, 1.0)
+    shares = xp.where(market.mask, market.products.quantities, 1.0)
     return xp.solve(
         (ownership_matrix(market) * cross - xp.diag(own)) / shares[:, None],
-        market.mask.astype(float),
+        market.mask.astype(float) * market.products.kept,
         lambda markups: (recaptured(markups) - own * markups) / shares,
     )
 
@@ -116,10 +123,10 @@ class Conditions:
 
 def passthrough(market: Market) -> Array:
     """(J, J) the change in the price of product j, in row j, per unit of the marginal cost of product k."""
-    prices = market.products.prices
-    costs = prices - markups(market)
-    in_prices = xp.jacobian(Conditions(market, costs).gap, prices)
-    return -xp.solve(in_prices, xp.jacobian(lambda moved: Conditions(market, moved).gap(prices), costs))
+    prices, kept = market.products.prices, market.products.kept
+    costs = kept * prices - markups(market)
+    in_prices = xp.jacobian(Conditions(market, costs, kept).gap, prices)
+    return -xp.solve(in_prices, xp.jacobian(lambda moved: Conditions(market, moved, kept).gap(prices), costs))
 
 
 def pricing_pressure(market: Market, costs: Array) -> Array:
@@ -127,5 +134,5 @@ def pricing_pressure(market: Market, costs: Array) -> Array:
 
     At the `costs` (J,) of an earlier ownership, that is the value of newly recaptured sales.
     """
-    slopes = (own_response(market.choice()) * market.marginal()) @ market.agents.weights
-    return -Conditions(market, costs)(market.products.prices)[0] / xp.where(market.mask, slopes, -1.0)
+    products, slopes = market.products, xp.where(market.mask, market.own_slopes(), -1.0)
+    return -Conditions(market, costs + products.unit_tax, products.kept)(products.prices)[0] / slopes

@@ -103,6 +103,7 @@ class Economy:
         """The same without its linear terms in price or its firms, on which δ does not depend."""
         nothing: Any = np.zeros((len(self.products.shares), 0))
         products = self.products._replace(priced=Terms(nothing, nothing), firms=None, stakes=None)
+        products = products._replace(units=None, taxes=None)
         return replace(self, products=products, firm_count=0)
 
     def invert(self, params: Params, hint: Array, options: Inversion) -> Blocks:

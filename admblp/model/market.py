@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from admblp.gmm.fixed_points import FixedPoint
-from admblp.model.choice import Choice, Nests, choose
+from admblp.model.choice import Choice, Nests, choose, own_response, share_jacobian
 from admblp.model.inversion import Inversion, invert, invert_quickly, invert_safely, logit_delta
 from admblp.model.pairs import Offsets, Pairs
 from admblp.runtime.arrays.namespace import xp
@@ -50,6 +50,13 @@ def _slope(formula: Callable[[Array, Array], Array], variable: Array, inputs: Ar
     return jax.jvp(lambda moved: formula(moved, inputs), (variable,), (xp.ones_like(variable),))[1]
 
 
+class Taxes(NamedTuple):
+    """Taxes in the observed prices: the seller gets `kept` × price − `unit`."""
+
+    kept: Array  # (J,) 1 / (1 + the ad valorem rate)
+    unit: Array  # (J,)
+
+
 class Products(NamedTuple):
     """What is observed of products. Padding has a share of zero."""
 
@@ -61,13 +68,40 @@ class Products(NamedTuple):
     firms: Array | None = None  # (J,) codes within the market
     stakes: Array | None = None  # (J, F) the weight of each firm's profit in setting the product's price
     pairs: Pairs | None = None
+    units: Terms | None = None  # (J, 1) what one share buys, 1 / price, if shares are of a budget
+    taxes: Taxes | None = None
+
+    @property
+    def expenditure(self) -> bool:
+        """Whether shares are of a budget, so that the quantity in one falls as `prices` rise."""
+        return self.units is not None and bool(self.units.formulas)
+
+    @property
+    def kept(self) -> Array | float:
+        """(J,) the fraction of a rise in price that the seller gets."""
+        return 1.0 if self.taxes is None else self.taxes.kept
+
+    @property
+    def unit_tax(self) -> Array | float:
+        """(J,) the tax on each unit."""
+        return 0.0 if self.taxes is None else self.taxes.unit
+
+    @property
+    def net_prices(self) -> Array:
+        """(J,) what sellers get of the observed prices. Marginal cost is this less the markup."""
+        return self.prices if self.taxes is None else self.taxes.kept * self.prices - self.taxes.unit
+
+    @property
+    def quantities(self) -> Array:
+        """(J,) as observed: per potential consumer, or per unit of the budget."""
+        return self.shares if self.units is None else self.shares * self.units.values[:, 0]
 
     @property
     def linear(self) -> bool:
-        """Whether utility is known to be linear in price."""
+        """Whether demand is for single units, with utility that is known to be linear in price."""
         formulas = [formula for _, formula in self.random.formulas + self.priced.formulas]
         formulas += self.pairs.formulas if self.pairs else ()
-        return all(getattr(formula, "linear", False) for formula in formulas)
+        return not self.expenditure and all(getattr(formula, "linear", False) for formula in formulas)
 
 
 class Agents(NamedTuple):
@@ -101,8 +135,8 @@ class Market:
 
     @property
     def plain(self) -> bool:
-        """Whether utility is just δ + x · tastes, as closed forms take it to be."""
-        return self.products.pairs is None and self.scale == 1
+        """Whether utility is just δ + x · tastes, and shares are quantities, as closed forms assume."""
+        return self.products.pairs is None and self.scale == 1 and self.products.units is None
 
     @property
     def mask(self) -> Array:
@@ -171,3 +205,33 @@ class Market:
     def shares(self, prices: Array | None = None) -> Array:
         """(J,) the model's shares."""
         return self.choice(prices).inside @ self.agents.weights
+
+    def units(self, prices: Array | None = None) -> tuple[Array, Array]:
+        """(J,) the quantity in one share of each product, and (J,) its derivative in the product's price."""
+        prices, units = self.products.prices if prices is None else prices, self.products.units
+        if units is None:
+            return xp.ones_like(prices), xp.zeros_like(prices)
+        return units.at(prices)[:, 0], units.slope(prices)[:, 0]
+
+    def quantities(self, prices: Array | None = None) -> Array:
+        """(J,) the model's sales: per potential consumer, or per unit of the budget."""
+        shares = self.shares(prices)
+        return shares if self.products.units is None else shares * self.units(prices)[0]
+
+    def quantity_jacobian(self, prices: Array | None = None) -> Array:
+        """(J, J) with ∂q_j/∂p_k in row j and column k, under either form of demand; zero on padding."""
+        choice, weights = self.choice(prices), self.agents.weights
+        slopes = share_jacobian(choice, weights[None] * self.marginal(prices)).T
+        if self.products.units is None:
+            return slopes
+        units, change = self.units(prices)
+        return units[:, None] * slopes + xp.diag(change * (choice.inside @ weights))
+
+    def own_slopes(self, prices: Array | None = None) -> Array:
+        """(J,) the diagonal of `quantity_jacobian`, with no (J, J) array."""
+        choice, weights = self.choice(prices), self.agents.weights
+        slopes = (own_response(choice) * self.marginal(prices)) @ weights
+        if self.products.units is None:
+            return slopes
+        units, change = self.units(prices)
+        return units * slopes + change * (choice.inside @ weights)

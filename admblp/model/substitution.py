@@ -1,42 +1,39 @@
-"""How one market's shares respond to prices and to the loss of a product.
+"""How one market's quantities respond to prices and to the loss of a product.
 
 For another characteristic, give the market that characteristic as its prices. Padding gets zeros.
 """
 
 from jax import Array
 
-from admblp.model.choice import own_response, second_choice_odds, share_jacobian
+from admblp.model.choice import second_choice_odds
 from admblp.model.market import Market
 from admblp.runtime.arrays.namespace import xp
 
 
-def _shares(market: Market) -> Array:
-    return xp.where(market.mask, market.products.shares, 1.0)
-
-
-def _slopes(market: Market) -> Array:
-    """(J, J) with ∂s_k/∂p_j in row j."""
-    return share_jacobian(market.choice(), market.agents.weights[None] * market.marginal())
+def _quantities(market: Market) -> Array:
+    return xp.where(market.mask, market.products.quantities, 1.0)
 
 
 def own_elasticities(market: Market) -> Array:
     """(J,) the diagonal of `elasticities`, with no (J, J) array."""
-    slopes = (own_response(market.choice()) * market.marginal()) @ market.agents.weights
-    return slopes * market.products.prices / _shares(market)
+    return market.own_slopes() * market.products.prices / _quantities(market)
 
 
 def elasticities(market: Market) -> Array:
-    """(J, J) the elasticity of the share of product j, in row j, to the price of product k."""
-    return _slopes(market).T * market.products.prices[None] / _shares(market)[:, None]
+    """(J, J) the elasticity of the quantity of product j, in row j, to the price of product k."""
+    return market.quantity_jacobian() * market.products.prices[None] / _quantities(market)[:, None]
 
 
 def aggregate_elasticity(market: Market, factor: Array) -> Array:
     """() the elasticity of all inside sales to all prices: over a relative rise of `factor`, or at zero."""
     choice, prices, weights = market.choice(), market.products.prices, market.agents.weights
-    # With or without nests, a product draws from the outside good in proportion to both probabilities.
-    slope = (prices @ (choice.inside * market.marginal()) * choice.outside) @ weights
-    total = xp.sum(choice.inside @ weights)
-    change = market.shares((1 + factor) * prices).sum() - total
+    if market.products.units is None:
+        # With or without nests, a product draws from the outside good in proportion to both probabilities.
+        slope = (prices @ (choice.inside * market.marginal()) * choice.outside) @ weights
+        total = xp.sum(choice.inside @ weights)
+    else:
+        slope, total = xp.sum(market.quantity_jacobian() @ prices), market.quantities().sum()
+    change = market.quantities((1 + factor) * prices).sum() - total
     slope = xp.where(factor == 0, slope, change / xp.where(factor == 0, 1.0, factor))
     return slope / xp.where(market.mask.any(), total, 1.0)
 
@@ -48,7 +45,7 @@ def _with_outside(ratios: Array, mask: Array) -> Array:
 
 def diversion(market: Market) -> Array:
     """(J, J + 1) where the sales go that row j's product loses as its price rises; the outside good last."""
-    slopes = _slopes(market)
+    slopes = market.quantity_jacobian().T
     return _with_outside(-slopes / xp.where(market.mask, xp.diag(slopes), 1.0)[:, None], market.mask)
 
 
@@ -60,4 +57,4 @@ def removal_diversion(market: Market) -> Array:
     pairs = across @ weighted
     if within is not None and choice.nests is not None:
         pairs += (choice.nests.members.T @ choice.nests.members) * (within @ weighted)
-    return _with_outside(pairs / _shares(market)[:, None], market.mask)
+    return _with_outside(pairs * market.units()[0][None] / _quantities(market)[:, None], market.mask)

@@ -142,7 +142,8 @@ def simulate(
         columns[_name(spec, table, "prices")] = prices
     size = spec.market_size or ("market_size" if "market_size" in design.table else None)
     if size is not None:
-        columns[_name(spec, table, "quantities")] = shares * _per_row(size, design.table, "market_size")
+        sales = shares * _per_row(size, design.table, "market_size")
+        columns[_name(spec, table, "quantities")] = sales / prices if spec.expenditure else sales
     series: Any = {
         name: pd.Series(values, table.index, name=name)[kept] for name, values in (rows | found).items()
     }
@@ -284,8 +285,12 @@ def _markets(
                 index = shifters.at(jnp.where(market.mask, market.shares(prices), 1.0)) @ gamma + rest
                 return jnp.exp(index) if log_costs else index
 
-            start = jnp.where(warm | ~(costs(prices) > 0), prices, costs(prices))
-            prices, solved, _ = equilibrium(market, costs, start)
+            def taxed(prices: Array) -> Array:
+                return costs(prices) + market.products.unit_tax
+
+            kept = market.products.kept
+            start = jnp.where(warm | ~(taxed(prices) > 0), prices, taxed(prices) / kept)
+            prices, solved, _ = equilibrium(market, taxed, start, kept=kept)
             # Where demand slopes upward, the first-order conditions hold at a minimum of profit.
             solved &= jnp.all(first_order(market, prices)[1] < 0)
             found["costs"] = costs(prices)

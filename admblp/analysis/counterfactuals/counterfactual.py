@@ -22,15 +22,18 @@ from admblp.runtime.arrays.namespace import uncompiled
 # Without its closed form, the second-order check takes a derivative for each product: too slow beyond this.
 MOST_PRODUCTS_CHECKED = 500
 
-# Every table's columns, in order. Those that need costs or firms are left out where there are none.
+# Every table's columns, in order. Those that need costs, firms, taxes or a budget
+# are left out where there are none.
 COLUMNS = {
-    "products": "price_before price price_change share_before share cost_before cost profit_before profit",
-    "firms": "price_before price price_change share_before share profit_before profit",
-    "markets": "surplus_before surplus surplus_change share_before share profit_before profit tax_revenue "
-    "hhi_before hhi",
+    "products": "price_before price price_change share_before share quantity_before quantity cost_before "
+    "cost profit_before profit",
+    "firms": "price_before price price_change share_before share quantity_before quantity profit_before "
+    "profit",
+    "markets": "surplus_before surplus surplus_change share_before share quantity_before quantity "
+    "profit_before profit tax_revenue_before tax_revenue hhi_before hhi",
     "groups": "surplus_before surplus surplus_change",
-    "effects": "mean_price_change weighted_price_change share_change surplus_change profit_change "
-    "tax_revenue hhi_change",
+    "effects": "mean_price_change weighted_price_change share_change quantity_change surplus_change "
+    "profit_change tax_revenue tax_revenue_change hhi_change",
 }
 
 

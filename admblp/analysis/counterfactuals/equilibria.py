@@ -144,6 +144,8 @@ def _outcome(consumers: Consumers, setting: Setting, given: tuple[Array, Array])
     markets["uneven"] += welfare.departs(after, money.utility)
     markets |= consumers.surplus(after, money.utility, setting.groups, prices)
     rows = {"price": prices, "share": after.shares(prices), "cost": setting.costs(prices)}
+    if after.products.expenditure:
+        rows["quantity"] = rows["share"] * after.units(prices)[0]
     return Blocks(rows | {"present": setting.pricing.present.astype(float)}, None, markets)
 
 

@@ -12,6 +12,7 @@ from admblp.analysis.pricing import firms_in_markets
 from admblp.analysis.quantities import Outputs
 from admblp.design.checks import id_codes, numeric
 from admblp.design.design import Design
+from admblp.model.market import Products
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.trees import Floats
 
@@ -19,8 +20,7 @@ from admblp.runtime.trees import Floats
 class Ledger(NamedTuple):
     """How products add up. Arrays are (rows,) unless stated, and padding has no shares."""
 
-    prices: Array  # before
-    shares: Array  # before
+    before: Products
     source: Array
     pricing: Pricing
     markets: Array
@@ -32,7 +32,8 @@ class Ledger(NamedTuple):
 
 def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None = None) -> Outputs:
     """Every table's columns, as "table column"."""
-    observed, sizes = ledger.shares > 0, ledger.sizes
+    observed, sizes = ledger.before.shares > 0, ledger.sizes
+    earlier = ledger.before
     # A product that is priced out has left, as if it were removed.
     pricing = ledger.pricing._replace(present=solved["present"].real > 0)
     weights = xp.where(observed | pricing.present, sizes[ledger.markets], 0.0)
@@ -48,13 +49,16 @@ def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None 
         return xp.sum(xp.where(sizes > 0, values * sizes, 0.0))
 
     price, share = solved["price"], solved["share"]
+    sold = solved.get("quantity", share)
     rows = {
-        "price_before": xp.where(observed, ledger.prices, xp.nan),
+        "price_before": xp.where(observed, earlier.prices, xp.nan),
         "price": xp.where(pricing.present, price, xp.nan),
-        "share_before": ledger.shares,
+        "share_before": earlier.shares,
         "share": share,
     }
     rows["price_change"] = rows["price"] / rows["price_before"] - 1
+    if earlier.expenditure:
+        rows |= {"quantity_before": earlier.quantities, "quantity": sold}
     if margins is not None:
         costs, margin = (
             margins["cost"][ledger.source],
@@ -62,13 +66,15 @@ def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None 
         )
         rows["cost_before"] = xp.where(observed, costs, xp.nan)
         rows["cost"] = xp.where(pricing.present, solved["cost"], xp.nan)
-        rows["profit_before"] = xp.where(observed, (ledger.prices - costs) * ledger.shares, 0.0)
-        rows["profit"] = xp.where(pricing.present, margin * share, 0.0)
-    summed = [name for name in rows if name.startswith(("share", "profit"))]
+        rows["profit_before"] = xp.where(observed, (earlier.net_prices - costs) * earlier.quantities, 0.0)
+        rows["profit"] = xp.where(pricing.present, margin * sold, 0.0)
+    summed = [name for name in rows if name.startswith(("share", "quantity", "profit"))]
 
     markets = {name: by_market(rows[name]) for name in summed}
     markets |= {name: solved[name] for name in ("surplus_before", "surplus")}
-    markets["tax_revenue"] = by_market(((1 - pricing.kept) * price + pricing.unit_tax) * share)
+    markets["tax_revenue"] = by_market(((1 - pricing.kept) * price + pricing.unit_tax) * sold)
+    if earlier.taxes is not None:
+        markets["tax_revenue_before"] = by_market((earlier.prices - earlier.net_prices) * earlier.quantities)
     for when, codes in zip(("_before", ""), ledger.sellers or (), strict=False):
         sales = xp.where(observed | pricing.present, rows[f"share{when}"], 0.0)
         squares = by_market(sales * xp.segment_sum(sales, codes, len(codes))[codes])
@@ -76,7 +82,7 @@ def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None 
     markets["surplus_change"] = markets["surplus"] - markets["surplus_before"]
 
     # Prices are averaged over the same products with the same weights, so that switching does not move them.
-    basket = staying * ledger.shares
+    basket = staying * earlier.quantities
     firms = {name: by_firm(rows[name], weights) for name in summed}
     spent = {name: by_firm(rows[name], basket) for name in ("price_before", "price")}
     firms |= {name: value / by_firm(xp.ones_like(price), basket) for name, value in spent.items()}
@@ -87,8 +93,8 @@ def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None 
         "weighted_price_change": spent["price"].sum() / spent["price_before"].sum() - 1,
         "tax_revenue": overall(markets["tax_revenue"]),
     }
-    for name in ("share", "surplus", "profit"):
-        if name in markets:
+    for name in ("share", "quantity", "surplus", "profit", "tax_revenue"):
+        if f"{name}_before" in markets:
             effects[f"{name}_change"] = overall(markets[name] - markets[f"{name}_before"])
     if "hhi" in markets:
         # A market that is left with no products has no concentration to average.
@@ -145,6 +151,4 @@ def read_ledger(design: Design, scenario: Scenario, solved: Any) -> tuple[Ledger
         np.arange(len(ids)),
         sellers,
     )
-    return Ledger(
-        experiment.before.prices, experiment.before.shares, experiment.source, experiment.pricing, *arrays
-    ), ids
+    return Ledger(experiment.before, experiment.source, experiment.pricing, *arrays), ids

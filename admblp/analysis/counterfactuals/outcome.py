@@ -155,8 +155,9 @@ class Counterfactual(Summarised):
             if self.intervals is None
             else self.intervals.drop(columns=["z", "p"], errors="ignore")
         )
+        each = "unit of the budget" if "quantity" in firms else "potential consumer"
         sections = {
-            f"By firm, before and after; shares{' and profits' * priced} are per potential consumer": firms,
+            f"By firm, before and after; shares{' and profits' * priced} are per {each}": firms,
             "Effects" + "; price changes are fractions" * priced: effects,
         }
         return Outline(

@@ -27,6 +27,7 @@ from admblp.design.formulas.expressions import Expression
 from admblp.design.formulas.formula import Formula
 from admblp.design.layout import Layout
 from admblp.design.ownership import Ownership
+from admblp.design.sales import kept_of, observed_tax, positive_prices
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError
 from admblp.files.names import find_column
@@ -99,6 +100,8 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     given = rows.numbers(changes.prices, "prices", np.nan)
     free = present & np.isnan(given) & ~rows.chosen(changes.fixed_prices, "fixed_prices") & design.has_prices
     start = np.where(np.isnan(given), numeric(after, "prices") if design.has_prices else 1.0, given)
+    if design.spec.expenditure:
+        positive_prices(start, after)
 
     earlier, cells = changed_cells(design, products, changes.pairs)
     before = design.product_arrays(products.table, products.shares * ~added, products.nests, None, earlier)
@@ -123,7 +126,7 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     offset += moved @ np.array(list(known.values()))
     consumers, codes, groups = read_consumers(design, layout, changes.by, changes.drop_upward)
     flags: Any = map(layout.rows.pad, (present, free))
-    amounts: Any = (layout.rows.pad(part, None) for part in (start, *_taxes(rows, changes)))
+    amounts: Any = (layout.rows.pad(part, None) for part in (start, *_taxes(rows, changes, after)))
     source: Any = layout.rows.pad(np.pad(design.layout.rows.positions, (0, added.sum())))
     arrays = design.product_arrays(after, products.shares, products.nests, owners, cells)
     if after is not design.table or changes.pairs is not None:
@@ -201,14 +204,13 @@ def _owners(
     return firms, new_firms, owners
 
 
-def _taxes(rows: Rows, changes: Changes) -> tuple[Floats, Floats]:
+def _taxes(rows: Rows, changes: Changes, after: pd.DataFrame) -> tuple[Floats, Floats]:
     """The fraction of each price (N + A,) that the seller keeps, and the tax on each unit."""
-    rate = rows.numbers(changes.ad_valorem_tax, "ad_valorem_tax", 0.0)
-    if (rate <= -1).any():
-        raise DataError(
-            f"ad_valorem_tax is -1 or less in {places(rows.table, rate <= -1)}. It is a fraction: 0.1 is 10%."
-        )
-    return 1 / (1 + rate), rows.numbers(changes.unit_tax, "unit_tax", 0.0)
+    rate, unit = (
+        rows.numbers(getattr(changes, name), name, observed_tax(rows.design.spec, after, name))
+        for name in ("ad_valorem_tax", "unit_tax")
+    )
+    return kept_of(rate, rows.table), unit
 
 
 def _costing(

@@ -21,7 +21,7 @@ ROUNDING = 2e-6
 
 def doubts(design: Design) -> list[Caution]:
     """Warnings about terms that are their own instruments, and instruments that have nothing to do."""
-    spec, demand, found = design.spec, design.demand, []
+    spec, demand, found = design.spec, design.demand, design.form_notes()
     # An empty list says outright that nothing is endogenous.
     if (spec.endogenous is None or design.endogenous_columns()) and (suspects := _demand_suspects(design)):
         found.append(

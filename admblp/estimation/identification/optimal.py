@@ -180,7 +180,9 @@ def _costs(design: Design, fit: Fit, values: dict[str, float], table: pd.DataFra
         costs, rows = numeric(design.table, "prices"), design.layout.rows
         floor = LOWEST_LOG_COST * np.abs(costs) if supply.form == "log" else -np.inf
         found = _markups(design.economy, design.params(fit.params), rows.pad(fit.rows["delta"]))
-        costs = np.maximum(costs - rows.unpad(found), floor if supply.floor is None else supply.floor)
+        costs = np.maximum(
+            design.net_prices - rows.unpad(found), floor if supply.floor is None else supply.floor
+        )
         observed = np.log(costs) if supply.form == "log" else costs
         index += observed - fit.rows["omega"] - _index(side, "gamma", values, design.table)
     return np.exp(index) if supply.form == "log" else index
@@ -241,7 +243,8 @@ def _outcomes(economy: Economy, params: Params, delta: Array, costs: Array | Non
     def one(market: Market, inputs: Blocks) -> Blocks:
         prices, solved = market.products.prices, jnp.array(True)
         if inputs.rows is not None:
-            prices, solved, _ = equilibrium(market, inputs.rows, prices)
+            costs = inputs.rows + market.products.unit_tax
+            prices, solved, _ = equilibrium(market, costs, prices, kept=market.products.kept)
         shares = market.shares(prices)
         return Blocks(rows=(prices, shares), markets=solved & jnp.all((shares > 0) | ~market.mask))
 

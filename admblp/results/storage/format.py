@@ -19,6 +19,7 @@ MODEL = (
     *("instruments", "endogenous", "columns", "market_size", "zero_shares", "pairwise", "epsilon_scale"),
     *("discrete", "types"),
     "omit",
+    *("demand", "unit_tax", "ad_valorem_tax"),
 )
 MODEL_PARTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "integration": (Integration, ("kind", "size", "seed", "shared")),

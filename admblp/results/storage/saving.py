@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,9 @@ def _model(spec: Specification) -> dict[str, Any]:
     if not isinstance(spec.endogenous, str | None):
         model["endogenous"] = list(spec.endogenous)
     model["columns"] = {k: v if isinstance(v, str | None) else list(v) for k, v in spec.columns.items()}
-    if spec.supply and not isinstance(spec.supply.ownership, str | Mapping | pd.DataFrame | None):
+    if spec.supply and isinstance(spec.supply.ownership, Real):
+        model["supply"]["ownership"] = float(spec.supply.ownership)
+    elif spec.supply and not isinstance(spec.supply.ownership, str | Mapping | pd.DataFrame | None):
         model["supply"]["ownership"] = np.asarray(spec.supply.ownership, dtype=float)
     return model
 
