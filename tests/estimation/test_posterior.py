@@ -194,7 +194,7 @@ def quiet(data, supply=None, **model):
 def test_supply_and_a_prior_on_a_linear_parameter():
     data = chia(0, True, markets=8, draws=10, true_draws=10)
     problem = quiet(data, data.model["supply"]).problem()
-    result = problem.sample(prior={"gamma[w]": dist.Uniform(-20.0, 20.0)}, **SHORT)
+    result = problem.sample("2s", prior={"gamma[w]": dist.Uniform(-20.0, 20.0)}, **SHORT)
     assert_like_gmm(result, problem.labels)
     assert result.priors["beta[prices]"].endswith("on [-inf, 0]") and "Uniform" in result.priors["gamma[w]"]
 
