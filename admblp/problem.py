@@ -55,7 +55,7 @@ class Problem:
         epsilon_scale: The scale of the logit shock.
         demand: "unit", or "expenditure" if shares are of a budget, which `market_size` then is.
         unit_tax, ad_valorem_tax: Taxes that the prices include: a number, a column or an expression.
-        nests: The column of nest ids.
+        nests: The column of nest ids, or a list of columns from the outside in.
         rho_by_nest: Whether each nest has its own ρ.
         absorb: Fixed effects, such as "product_ids + market_ids".
         instruments: The formula of excluded instruments. Default: the `demand_instruments*` columns.
@@ -93,7 +93,7 @@ class Problem:
         demand: str = "unit",
         unit_tax: str | float | None = None,
         ad_valorem_tax: str | float | None = None,
-        nests: str | None = None,
+        nests: str | Sequence[str] | None = None,
         rho_by_nest: bool = False,
         absorb: str | None = None,
         instruments: str | None = None,

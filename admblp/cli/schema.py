@@ -80,11 +80,12 @@ MODEL_FILE = {
         "zero_shares": str,
     },
     "model": {
-        **dict.fromkeys(["linear", "random", "discrete", "pairwise", "nests", "absorb", "instruments"], str),
+        **dict.fromkeys(["linear", "random", "discrete", "pairwise", "absorb", "instruments"], str),
         **dict.fromkeys(["correlated", "rho_by_nest"], bool),
         "interactions": {str: str},
         "distributions": {str: str},
         "endogenous": NAMES,
+        "nests": NAMES,
         "omit": [str],
         "epsilon_scale": float,
         "types": int,

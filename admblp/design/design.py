@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from admblp.design.agents import Population, most_rows, populate, read_agents, read_pairs
-from admblp.design.checks import column, id_codes, numeric
+from admblp.design.checks import column, numeric
 from admblp.design.equations import Equation, PaddedEquation
 from admblp.design.formulas.formula import Formula
 from admblp.design.heterogeneity import read_heterogeneity
 from admblp.design.layout import Layout, arrange
+from admblp.design.nests import read_nests
 from admblp.design.nodes import Integration
 from admblp.design.ownership import Ownership, column_rows, matrix_columns, read_ownership
 from admblp.design.pairs import wide
@@ -62,8 +63,7 @@ class Design:
         self.population = population or populate(
             self.agent_table, self.products, self.heterogeneity, self.spec.integration
         )
-        self.nests: Any
-        self.nests, self.nest_ids = id_codes(self.table, spec.nests) if spec.nests else (None, pd.Index([]))
+        self.nests, self.nest_ids = read_nests(self.table, spec.levels)
         self.demand = read_side(self.table, spec, "demand", self.endogenous_columns())
         self.price_columns = self.spellings("prices")
         self.priced = self.demand.formula.only(self.demand.formula.using(self.table, self.price_columns))
@@ -238,7 +238,12 @@ class Design:
     def rho_labels(self) -> list[str]:
         if self.spec.rho_by_nest:
             return [f"rho[{squeeze(key)}]" for key in id_keys(self.nest_ids.to_series())]
-        return ["rho"] * (self.nests is not None)
+        return self.rho_levels or ["rho"] * (self.nests is not None)
+
+    @property
+    def rho_levels(self) -> list[str]:
+        """With several levels of nests, their labels from the outside in."""
+        return [f"rho[{squeeze(name)}]" for name in self.spec.levels if len(self.spec.levels) > 1]
 
     @property
     def nonlinear_labels(self) -> list[str]:

@@ -43,7 +43,7 @@ class ProductTable(NamedTuple):
 
 def id_names(spec: Specification) -> list[str]:
     """The columns that the model uses as ids, which files must not parse as numbers."""
-    supply, names = spec.supply, [spec.nests]
+    supply, names = spec.supply, list(spec.levels)
     for default, given in spec.columns.items():
         if default.endswith("_ids"):
             names += [given] if isinstance(given, str) else list(given)

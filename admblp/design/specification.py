@@ -72,7 +72,7 @@ class Specification:
     correlated: bool = False
     distributions: Mapping[str, str] = field(default_factory=dict)
     omit: Sequence[str] = ()
-    nests: str | None = None
+    nests: str | Sequence[str] | None = None
     rho_by_nest: bool = False
     absorb: str | None = None
     instruments: str | None = None
@@ -94,13 +94,11 @@ class Specification:
 
     def __post_init__(self) -> None:
         kinds: dict[str, Any] = {"interactions": Mapping, "distributions": Mapping, "columns": Mapping}
-        kinds |= {"integration": Integration, "inversion": Inversion, "supply": Supply, "nests": str}
+        kinds |= {"integration": Integration, "inversion": Inversion, "supply": Supply}
         kinds["timing"] = Timing
         for name, kind in kinds.items():
             if not isinstance(value := getattr(self, name), kind | None):
-                wanted = {Mapping: "a dict", str: "a column's name"}.get(
-                    kind, f"an admblp.{kind.__name__}(...)"
-                )
+                wanted = {Mapping: "a dict"}.get(kind, f"an admblp.{kind.__name__}(...)")
                 raise ModelError(f"{name} must be {wanted}, not {type(value).__name__}.")
         if not isinstance(self.market_size, str | None) and np.ndim(self.market_size):
             raise ModelError(
@@ -140,8 +138,28 @@ class Specification:
             raise ModelError(f"types must be a whole number from 2 to {MOST_TYPES}, not {self.types!r}.")
         if self.types != 2 and not self.discrete:
             raise ModelError("types needs terms whose taste differs between them. Name those in `discrete`.")
+        self._read_nests()
+
+    def _read_nests(self) -> None:
+        """A list of one column is that column."""
+        if not isinstance(names := self.nests, str | None):
+            if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+                raise ModelError(
+                    "nests must be a column's name, or a list of names from the outside in, not "
+                    f"{type(names).__name__}."
+                )
+            if len(set(names)) < len(names):
+                raise ModelError(f"nests names a column twice, in {list(names)}. Give each level its own.")
+            object.__setattr__(self, "nests", list(names) if len(names) > 1 else next(iter(names), None))
         if self.rho_by_nest and self.nests is None:
             raise ModelError("rho_by_nest needs nests. Name their column in `nests`.")
+        if self.rho_by_nest and len(self.levels) > 1:
+            raise ModelError("rho_by_nest is for one level of nests. With several, each level has one ρ.")
+
+    @property
+    def levels(self) -> list[str]:
+        """The columns of nests, from the outside in."""
+        return [self.nests] if self.nests and isinstance(self.nests, str) else list(self.nests or ())
 
     @property
     def expenditure(self) -> bool:
@@ -157,6 +175,7 @@ class Specification:
         """Whether a formula or an option names this column."""
         texts = [
             *vars(self).values(),
+            *self.levels,
             *self.interactions,
             *self.interactions.values(),
             *self.columns.values(),

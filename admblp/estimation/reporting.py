@@ -10,6 +10,7 @@ from admblp.design.timing import KINDS
 from admblp.display.cautions import Caution
 from admblp.errors import listing
 from admblp.estimation.identification.strength import instrument_strength
+from admblp.estimation.levels import order_notes
 from admblp.estimation.noise.sources import advice, draw_count
 from admblp.estimation.system import LOWEST_LOG_COST, Details
 from admblp.estimation.tasks import Prepared
@@ -35,6 +36,8 @@ def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outc
             design, point, prepared.task.space, prepared.clusters, further
         )
         notes += weak + _serial(design, prepared)
+        slopes = dict(zip(prepared.task.space.labels, point.gradient * prepared.task.space.free, strict=True))
+        notes = order_notes(design, result.params, slopes if settings.search else None) + notes
         result.tables |= _types(design, result)
         if solved.costs is not None:
             cost_faults, cost_notes = _costs(design, unpad(solved.costs))

@@ -65,14 +65,15 @@ def dependent_variable(
 
 
 def logit_delta(design: Design, rho: float = 0.0) -> Floats:
-    """(N,) mean utilities without random coefficients."""
+    """(N,) mean utilities without random coefficients, and with the same ρ at every level."""
     people, shares = design.population, design.products.shares
     totals = (
         people.weights.sum()
         if people.markets is None
         else np.bincount(people.markets, people.weights)[design.markets]
     )
-    return design.spec.epsilon_scale * dependent_variable(shares / totals, design.markets, design.nests, rho)
+    nests = design.nests[:, -1] if design.rho_levels else design.nests
+    return design.spec.epsilon_scale * dependent_variable(shares / totals, design.markets, nests, rho)
 
 
 def pairwise_level(design: Design, space: Space) -> Floats:
@@ -114,6 +115,8 @@ def plain_guess(design: Design) -> Guess:
         start[label] = 0.5 * scale[label] * (term == trait < model.dimensions)
     for label in design.rho_labels:
         start[label], scale[label] = 0.3, 0.3
+    for level, label in enumerate(design.rho_levels, 1):
+        start[label] = 0.6 * level / (len(design.rho_levels) + 1)
     for label in design.phi_labels:
         start[label], scale[label] = 0.5 * ("," not in label), 0.45
 

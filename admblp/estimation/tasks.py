@@ -15,6 +15,7 @@ from admblp.errors import ModelError, listing, require_choice
 from admblp.estimation.custom.moment import check_start
 from admblp.estimation.frac.start import guess
 from admblp.estimation.further import attach
+from admblp.estimation.levels import with_order
 from admblp.estimation.noise.sources import noise_of
 from admblp.estimation.protocol import Further
 from admblp.estimation.screening import sample_of_markets, very_large
@@ -234,6 +235,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     )
     # Further moments may have agents of their own, or use a σ itself.
     space = replace(space, natural=natural, factor=factor_of(design, mirrored=not further))
+    space = space if as_given else with_order(design, space)
     rho, supply = (
         design.rho_labels * (1 if design.spec.rho_by_nest else len(design.nest_ids)),
         design.spec.supply,

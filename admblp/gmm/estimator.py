@@ -21,6 +21,7 @@ from admblp.gmm.search.curvature import Curvature
 from admblp.gmm.search.exploration import explore
 from admblp.gmm.search.least_squares import TARGET, Descent, Found, distance, judge, least_squares
 from admblp.gmm.search.optima import Optimum, distinct, nearly_upright, reachable, upright
+from admblp.gmm.search.order import in_order
 from admblp.gmm.search.space import Space
 from admblp.runtime.checkpoints import Checkpoint
 from admblp.runtime.devices import one_blas_thread
@@ -315,6 +316,8 @@ class _Run:
             found = self.search(point)
             if self.settings.search and method != "iterated":
                 found = nearly_upright(self.surface, found, self.task.space)
+            if self.settings.search:
+                found = in_order(self.surface, found, self.task.space, self.optima)
             if method != "iterated" and self.step == final:
                 return found
             if method == "iterated" and self.step > 1:
@@ -372,7 +375,8 @@ def estimate(task: Task, settings: Settings, *, last_search: bool = True) -> Out
             found, interrupted = Found(run.best, np.inf), True
         run.save()
     surface = Surface(task.model, run.surface.weighting, task.hint)
-    return Outcome(found, surface, method, run.evaluations, run.faults, run.optima, interrupted)
+    optima = [own for own in run.optima if task.space.ordered(own.x)]
+    return Outcome(found, surface, method, run.evaluations, run.faults, optima, interrupted)
 
 
 def objective_of(task: Task, settings: Settings) -> Objective:

@@ -3,7 +3,7 @@
 from jax import Array
 
 from admblp.model import conduct
-from admblp.model.choice import share_jacobian
+from admblp.model.choice import scales, share_jacobian
 from admblp.model.market import Market
 from admblp.runtime.arrays.namespace import xp
 
@@ -36,16 +36,19 @@ def _within_firms(market: Market, prices: Array, margins: Array, kept: Array) ->
     weights = market.agents.weights[None] * marginal
     moved, weighted = marginal * choice.inside, weights * choice.inside
     scale = xp.ones_like(prices) if market.nests is None else market.nests.scale
-    # What a rise in a product's utility adds to its firm's profit from an agent, per purchase of it.
-    net = (margins / scale)[:, None] - owners @ (margins[:, None] * choice.inside)
+    # What a rise in a product's utility adds to its firm's profit from an agent, per purchase of it: within
+    # each nest from the inside out, and then overall.
+    net, nested = (margins / scale)[:, None], []
+    for (members, own, outer), within in zip(
+        scales(market.nests)[::-1], choice.conditionals[::-1], strict=True
+    ):
+        same, extra = members.T @ members, (1 / own - 1 / outer)[:, None]
+        earned = (owners * same) @ (margins[:, None] * within)
+        nested.append((same * extra, marginal * within, net - earned / own[:, None]))
+        net = net - extra * earned
+    net = net - owners @ (margins[:, None] * choice.inside)
     hessian: Array | float = 0.0
-    if market.nests is not None and choice.within is not None:
-        together = (market.nests.members.T @ market.nests.members) * (1 / scale - 1)[:, None]
-        in_nest = (owners * together) @ (margins[:, None] * choice.within)
-        net, within = net - in_nest, marginal * choice.within
-        above = (margins[:, None] - in_nest / xp.where(scale == 1, 1.0, 1 / scale - 1)[:, None]) / scale[
-            :, None
-        ]
-        hessian = -together * ((weighted * net) @ within.T + weighted @ (within * above).T)
+    for together, within, above in nested:
+        hessian = hessian - together * ((weighted * net) @ within.T + weighted @ (within * above).T)
     half = share_jacobian(choice, weights) * kept[None] - (weighted * net) @ moved.T
     return hessian + half + half.T + xp.diag(xp.sum(weighted * marginal * net, axis=1) / scale)

@@ -5,7 +5,7 @@ from functools import partial
 
 from jax import Array
 
-from admblp.model.choice import Choice, response
+from admblp.model.choice import Choice, closeness, response
 from admblp.model.logit_markups import logit_markups
 from admblp.model.market import Market
 from admblp.runtime.arrays.namespace import xp
@@ -48,15 +48,13 @@ def _recapture(market: Market) -> Callable[[Choice, Array, Array], Array]:
     stakes, members = _ownership(market)
     # Summing within firms first costs J·I·F, where the matrix costs J·J·I.
     matrix = stakes @ members.T if market.nests is not None or len(stakes) <= 2 * stakes.shape[1] else None
-    if market.nests is not None:
-        nests = market.nests
-        together = stakes @ members.T * (nests.members.T @ nests.members) * (1 / nests.scale - 1)[:, None]
+    nested = [stakes @ members.T * together for together in closeness(market.nests)]
 
     def recaptured(choice: Choice, weighted: Array, markups: Array) -> Array:
         profits = markups[:, None] * choice.inside
         earned = stakes @ (members.T @ profits) if matrix is None else matrix @ profits
-        if choice.within is not None:
-            earned = earned + together @ (markups[:, None] * choice.within)
+        for together, within in zip(nested, choice.conditionals, strict=True):
+            earned = earned + together @ (markups[:, None] * within)
         return xp.sum(weighted * earned, axis=1)
 
     return recaptured

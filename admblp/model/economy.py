@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from admblp.model.choice import Nests
+from admblp.model.choice import Levels, Nesting, Nests
 from admblp.model.inversion import Inversion
 from admblp.model.market import Agents, Market, Params, Products, Terms
 from admblp.model.tastes import Tastes
@@ -21,6 +21,16 @@ from admblp.runtime.trees import static
 MarketFunction = Callable[[Market, Blocks], Blocks]
 # A search for δ takes about this many passes over products and agents, or by Newton's method this many.
 INVERSION_PASSES, NEWTON_PASSES = 6, 60
+
+
+def _nests(codes: Array | None, shares: Array, rho: Array) -> Nesting:
+    def level(codes: Array, rho: Array) -> Nests:
+        return Nests(((xp.arange(len(rho))[:, None] == codes[None]) & (shares > 0)[None]).astype(float), rho)
+
+    if codes is None or codes.ndim == 1:
+        return None if codes is None else level(codes, rho)
+    count = codes.shape[1]
+    return Levels(tuple(level(codes[:, k], rho[k::count]) for k in range(count)))
 
 
 @jax.tree_util.register_dataclass
@@ -49,12 +59,7 @@ class _InMarket:
 
     def _at(self, blocks: Blocks, params: Params, shared: Agents | None) -> Any:
         (products, delta, rows), (agents, traits), markets = blocks
-        agents, nests = shared or agents, None
-        if products.nests is not None:
-            members = (xp.arange(len(params.rho))[:, None] == products.nests[None]) & (products.shares > 0)[
-                None
-            ]
-            nests = Nests(members.astype(float), params.rho)
+        agents, nests = shared or agents, _nests(products.nests, products.shares, params.rho)
         (loadings, psi, odds), firms = self.tastes.split(params.tastes), min(self.firm_count, len(delta))
         tastes = self.tastes(loadings, agents.traits)
         agents = agents._replace(weights=self.tastes.weights(odds, *agents))

@@ -12,7 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.fixed_points import ROUNDING, FixedPoint, anderson, implicit
 from admblp.gmm.tangents import with_tangent
-from admblp.model.choice import TINY, Choice, Nests, choose, response, share_operator
+from admblp.model.choice import TINY, Choice, Nesting, Nests, choose, response, scales, share_operator
 from admblp.model.pairs import Offsets
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import SOLUTION
@@ -52,7 +52,7 @@ class _Target(NamedTuple):
     x: Array  # (J, K)
     tastes: Array  # (K, I)
     weights: Array  # (I,)
-    nests: Nests | None
+    nests: Nesting
     offsets: Offsets | None = None
 
     @property
@@ -72,11 +72,9 @@ class _Target(NamedTuple):
 
 def _outside_share_step(target: _Target, shares: Array) -> Array:
     """(J,) the update of Fukasawa (2024), which is exact without random coefficients."""
-    step = target.gap(shares)
-    if target.nests is not None:
-        members, rho = target.nests
-        by_nest = _log_ratio(members @ target.shares, members @ shares)
-        step = target.nests.scale * step + (rho * by_nest) @ members
+    step = target.gap(shares) if target.nests is None else target.nests.scale * target.gap(shares)
+    for members, own, outer in scales(target.nests):
+        step = step + (outer - own) * (_log_ratio(members @ target.shares, members @ shares) @ members)
     outside = xp.maximum(1 - shares.sum(), 1e-16) / (1 - target.shares.sum())
     return xp.where(target.mask, step + xp.log(outside), 0.0)
 
@@ -91,7 +89,7 @@ def _solve(choice: Choice, weights: Array, right: Array, damping: float | Array 
         inner = xp.solve_dominant(xp.eye(agents) - choice.inside.T @ buyers, right @ choice.inside)
         return (right + buyers @ inner) / (1 + damping)
     diagonal = (xp.ones(products) if choice.nests is None else 1 / choice.nests.scale) + damping
-    if choice.nests is not None and 2 * agents * len(choice.nests.rho) < products:
+    if isinstance(choice.nests, Nests) and 2 * agents * len(choice.nests.rho) < products:
         # The response is of low rank: one column for each agent in each nest.
         members, rho = choice.nests
         upper, parts = members @ choice.inside, [choice.within * own[:, None] for own in members]
@@ -222,7 +220,7 @@ def invert(
     tastes: Array,
     weights: Array,
     start: Array | None = None,
-    nests: Nests | None = None,
+    nests: Nesting = None,
     options: Inversion = Inversion(),
     offsets: Offsets | None = None,
 ) -> FixedPoint:
@@ -247,7 +245,7 @@ def invert_quickly(
     tastes: Array,
     weights: Array,
     start: Array,
-    nests: Nests | None,
+    nests: Nesting,
     options: Inversion,
     offsets: Offsets | None,
     trusted: Array,
@@ -268,7 +266,7 @@ def invert_safely(
     tastes: Array,
     weights: Array,
     start: Array,
-    nests: Nests | None,
+    nests: Nesting,
     options: Inversion,
     offsets: Offsets | None,
 ) -> FixedPoint:
@@ -277,11 +275,11 @@ def invert_safely(
     return _find(target, xp.where(target.mask, start, 0.0), options)
 
 
-def logit_delta(shares: Array, nests: Nests | None = None) -> Array:
+def logit_delta(shares: Array, nests: Nesting = None) -> Array:
     """(J,) the closed-form δ of the logit and nested logit (Berry 1994); zero on padding."""
     mask = shares > 0
     delta = xp.log(xp.where(mask, shares / (1 - shares.sum()), 1.0))
-    if nests is None:
-        return delta
-    totals = xp.where(mask, (nests.members @ shares) @ nests.members, 1.0)
-    return delta - (1 - nests.scale) * xp.log(xp.where(mask, shares / totals, 1.0))
+    for members, own, outer in scales(nests):
+        totals = xp.where(mask, (members @ shares) @ members, 1.0)
+        delta = delta - (outer - own) * xp.log(xp.where(mask, shares / totals, 1.0))
+    return delta

@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from admblp.gmm.fixed_points import FixedPoint
-from admblp.model.choice import Choice, Nests, choose, own_response, share_jacobian
+from admblp.model.choice import Choice, Nesting, choose, own_response, share_jacobian
 from admblp.model.inversion import Inversion, invert, invert_quickly, invert_safely, logit_delta
 from admblp.model.pairs import Offsets, Pairs
 from admblp.runtime.arrays.namespace import xp
@@ -64,7 +64,7 @@ class Products(NamedTuple):
     prices: Array  # (J,)
     random: Terms  # (J, K)
     priced: Terms  # (J, A)
-    nests: Array | None = None  # (J,) codes below G
+    nests: Array | None = None  # (J,) codes below G, or (J, L) for L levels from the outside in
     firms: Array | None = None  # (J,) codes within the market
     stakes: Array | None = None  # (J, F) the weight of each firm's profit in setting the product's price
     pairs: Pairs | None = None
@@ -115,7 +115,7 @@ class Params(NamedTuple):
     """The parameters that shape substitution."""
 
     tastes: Array  # the entries of `Tastes`, the coefficients of pairwise terms, and the log odds of types
-    rho: Array  # (G,)
+    rho: Array  # (G,), or (G·L,) with the levels in turn for each code
     alpha: Array  # (A,)
 
 
@@ -127,7 +127,7 @@ class Market:
     agents: Agents
     tastes: Array  # (K, I)
     alpha: Array  # (A,)
-    nests: Nests | None
+    nests: Nesting
     delta: Array  # (J,) mean utility at the observed prices
     firm_count: int = 0
     psi: Any = None  # (P,)

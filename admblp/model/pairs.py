@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from admblp.model.choice import UNAVAILABLE, Choice, Nests
+from admblp.model.choice import UNAVAILABLE, Choice, Nesting
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.trees import static
 
@@ -21,7 +21,7 @@ class Offsets(NamedTuple):
     psi: Array  # (P,)
     logs: Array  # (J, I) the logarithm of availability, or UNAVAILABLE
 
-    def total(self, nests: Nests | None) -> Array:
+    def total(self, nests: Nesting) -> Array:
         """(J, I). Availability multiplies a product's odds within its nest."""
         total = self.logs if nests is None else self.logs * nests.scale[:, None]
         for k, term in enumerate(self.terms):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from admblp.gmm.fixed_points import FixedPoint, anderson, fixed_point, forward_fixed_point
-from admblp.model.choice import ABSENT
+from admblp.model.choice import ABSENT, levels
 from admblp.model.conduct import Conditions, Costs
 from admblp.model.market import Market
 from admblp.runtime.arrays.namespace import xp
@@ -141,7 +141,7 @@ def _within_sight(market: Market, prices: Array) -> Market:
     utility = peers = xp.where(real, utility, ABSENT)
     scale: Array | float = 1.0
     if market.nests is not None:
-        members, scale = market.nests.members, market.nests.scale
+        members, scale = levels(market.nests)[-1].members, market.nests.scale
         peers = members.T @ xp.max(xp.where(members[:, :, None] > 0, utility[None], ABSENT), axis=1)
     best = xp.maximum(xp.max(utility, axis=0), 0.0)[None]
     in_nest = xp.min(xp.where(real, peers - utility, -ABSENT), axis=1) - FAINT * scale

@@ -52,9 +52,9 @@ def diversion(market: Market) -> Array:
 def removal_diversion(market: Market) -> Array:
     """(J, J + 1) as `diversion`, when the product is withdrawn: its buyers' second choices."""
     choice = market.choice()
-    across, within = second_choice_odds(choice)
+    across, layers = second_choice_odds(choice)
     weighted = (choice.inside * market.agents.weights[None]).T
     pairs = across @ weighted
-    if within is not None and choice.nests is not None:
-        pairs += (choice.nests.members.T @ choice.nests.members) * (within @ weighted)
+    for within, same in layers:
+        pairs += same * (within @ weighted)
     return _with_outside(pairs * market.units()[0][None] / _quantities(market)[:, None], market.mask)

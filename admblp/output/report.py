@@ -70,7 +70,7 @@ def _model(design: Design) -> str:
         "Availability": "differs among agents" * design.heterogeneity.pairwise.restricted,
         "Scale of the logit shock": f"{spec.epsilon_scale:g}" * (spec.epsilon_scale != 1),
         "Lags": spec.timing and f"of {', '.join(spec.timing.units)} over {spec.timing.period}",
-        "Nests": spec.nests,
+        "Nests": ", then ".join(spec.levels),
         "Demand": "constant expenditure: shares are of a budget" * spec.expenditure,
         "Unit tax in prices": str(spec.unit_tax or ""),
         "Ad valorem tax in prices": str(spec.ad_valorem_tax or ""),

@@ -13,7 +13,9 @@ TAXES = {"ad_valorem_tax": "vat", "unit_tax": "0.02 * product_ids"}
 CASES = {
     "spending": {"spending": True},
     "taxed": {"taxed": True},
-    "all": {"spending": True, "taxed": True, "sigma": 0.4, "rhos": {"segment": 0.4}},
+    "all": {"spending": True, "taxed": True, "sigma": 0.4, "rhos": {"segment": 0.4, "origin": 0.6}},
+    "one level": {"spending": True, "rhos": {"segment": 0.4}},
+    "three levels": {"rhos": {"segment": 0.2, "origin": 0.45, "size": 0.7}},
 }
 
 
@@ -98,6 +100,7 @@ def test_a_counterfactual_keeps_or_replaces_the_observed_taxes():
     assert (free.prices < products["prices"]).all()
 
 
+@pytest.mark.slow
 def test_standard_errors_draws_and_saving(tmp_path):
     options, params = model(**CASES["all"])
     problem = admblp.Problem(table(), **options, supply=admblp.Supply("1 + w", ownership=np.float64(0.2)))
@@ -117,6 +120,7 @@ def test_standard_errors_draws_and_saving(tmp_path):
     assert found == pytest.approx(np.sqrt(slope @ fit.cov @ slope), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_simulated_markets_give_back_their_costs():
     options, params = model(**CASES["all"])
     products, params = table().drop(columns=["prices", "shares"]), params | {"beta[1]": 0.0, "beta[x]": 0.5}

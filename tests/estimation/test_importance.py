@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from admblp.estimation.importance import _resample
 from hypothesis import given
 from hypothesis import strategies as st
 
 import admblp
+from admblp.estimation.importance import _resample
 from tests.support.people import AGENTS, PAIRS, PRODUCTS
 from tests.support.theirs import close
 

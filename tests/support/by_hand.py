@@ -12,7 +12,11 @@ def table(markets=3, seed=0):
     rng, (market, product) = np.random.default_rng(seed), np.divmod(np.arange(8 * markets), 8)
     x, w, z = rng.normal(size=(3, len(market)))
     columns = {"market_ids": market, "product_ids": product, "firm_ids": product % 3, "x": x, "w": w, "z": z}
-    columns |= {"segment": np.where(product < 5, "small", "large"), "origin": product % 2}
+    columns |= {
+        "segment": np.where(product < 5, "small", "large"),
+        "origin": product % 2,
+        "size": product % 4 // 2,
+    }
     columns |= {"prices": 3 + 0.4 * np.tanh(w), "shares": rng.uniform(0.02, 0.09, len(market))}
     return pd.DataFrame(columns | {"vat": 0.05 + 0.04 * product, "duty": 0.02 * product}).drop(index=9)
 

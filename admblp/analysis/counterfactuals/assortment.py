@@ -11,6 +11,7 @@ from admblp.analysis.arguments import Rows
 from admblp.design.checks import column, id_codes, numeric
 from admblp.design.design import Design
 from admblp.design.formulas.formula import Formula, parse_terms
+from admblp.design.nests import added_nests
 from admblp.design.products import id_names, with_default_names
 from admblp.errors import DataError, ModelError, listing
 from admblp.files.names import find_column, id_keys
@@ -36,7 +37,9 @@ def extend(design: Design, add: Any) -> Extended:
     new = _read(design, add)
     markets = _known_codes(new, "market_ids", design.products.market_ids, "Add products to observed markets.")
     nests = design.nests
-    if design.spec.nests is not None and nests is not None:
+    if design.rho_levels:
+        nests = np.vstack([nests, added_nests(new, design.spec.levels, nests, design.nest_ids)])
+    elif isinstance(design.spec.nests, str):
         nests = np.append(
             nests, _known_codes(new, design.spec.nests, design.nest_ids, "Use an existing nest.")
         )
@@ -132,7 +135,7 @@ def change(rows: Rows, characteristics: Any, absorbed: Formula) -> tuple[pd.Data
 def fixed_columns(design: Design) -> set[str]:
     """The columns that define markets, sales, nests and fixed effects."""
     spec, supply = design.spec, design.spec.supply
-    names = ["market_ids", "shares", spec.nests, supply and supply.quantity]
+    names = ["market_ids", "shares", *spec.levels, supply and supply.quantity]
     for formula in (spec.absorb, supply and supply.absorb):
         terms = parse_terms(formula or "", False, "absorb")
         names += [name for term in terms for factor in term for name in factor.expression.names]

@@ -116,6 +116,8 @@ def _concave_by_theory(base: Baseline, scenario: Scenario) -> bool:
     """With no tastes, utility linear in price and constant costs, profit is concave in quantities."""
     design, experiment = base.design, scenario.experiment
     products, pricing = experiment.demand.economy.products, experiment.pricing
+    if design.rho_levels:
+        return False
     if design.heterogeneity.varies or not experiment.plain or products.stakes is not None:
         return False
     with uncompiled():

@@ -36,6 +36,7 @@ def beyond_frac(design: Design) -> list[str]:
         "availability": model.pairwise.restricted,
         "logit tastes": "logit" in model.tastes.distributions,
         "discrete types": model.odds,
+        "several levels of nests": design.rho_levels,
         "epsilon_scale": model.tastes.scale != 1,
     }
     return [name for name, present in parts.items() if present]

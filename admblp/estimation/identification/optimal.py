@@ -199,8 +199,8 @@ def _slopes(
     options = replace(design.spec.inversion, derivative="block")
     found = _jacobians(economy, design.params(values), layout.rows.pad(delta), options, supply is not None)
     tastes, rho, alpha = (layout.rows.unpad(part).T for part in found)
-    if design.rho_labels == ["rho"]:
-        rho = rho.sum(axis=0, keepdims=True)
+    if design.rho_labels:
+        rho = rho.reshape(-1, len(design.rho_labels), *rho.shape[1:]).sum(axis=0)
     slopes = np.concatenate([tastes, rho, alpha])
     if not np.isfinite(slopes).all():
         raise ModelError(

@@ -33,10 +33,10 @@ def _choices(market: Market, _: Blocks) -> Blocks:
         "options": xp.concatenate([choice.inside, choice.outside[None]]),
         "weights": market.agents.weights,
     }
-    across, within = second_choice_odds(choice)
+    across, layers = second_choice_odds(choice)
     buying = choice.inside.sum(axis=0)
     found["across"] = xp.concatenate([across, (choice.outside / xp.where(buying > 0, buying, 1.0))[None]])
-    return Blocks(markets=found if within is None else found | {"within": within})
+    return Blocks(markets=found | {f"within {k}": within for k, (within, _) in enumerate(layers)})
 
 
 class Answers:
@@ -74,11 +74,9 @@ class Answers:
             return ((first * weights).transpose(1, 0, 2) @ then.transpose(1, 2, 0)).transpose(1, 2, 0)
 
         both = pairs(across, options)
-        if self.nests is not None:
-            within = found["within"][0][:count].reshape(count, -1, group)
-            both[:count, :count] += (self.nests[:, None] == self.nests)[:, :, None] * pairs(
-                within, options[:count]
-            )
+        for level, codes in enumerate(() if self.nests is None else self.nests.reshape(count, -1).T):
+            within = found[f"within {level}"][0][:count].reshape(count, -1, group)
+            both[:count, :count] += (codes[:, None] == codes)[:, :, None] * pairs(within, options[:count])
         return both * ~np.eye(count + 1, dtype=bool)[:, :, None]
 
 

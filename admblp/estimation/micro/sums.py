@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from admblp.design.formulas.expressions import Expression
-from admblp.model.choice import ABSENT, Choice, choose, second_choice_odds
+from admblp.model.choice import ABSENT, Choice, choose, levels, second_choice_odds
 from admblp.model.market import Market
 
 # An option this far below all others in utility is never chosen.
@@ -132,18 +132,18 @@ def second_choices(market: Market) -> list[tuple[Array, Array, Any]]:
     utility, mask, nests = market.utility(), market.mask, market.nests
     choice, size = market.choice(), len(utility) + 1
     before, others = _options(choice), 1 - np.eye(size)
-    groups = mask[None] if nests is None else nests.members > 0
+    groups = mask[None] if nests is None else levels(nests)[-1].members > 0
     best = jnp.argmax(jnp.where(groups[:, :, None], utility[None], -jnp.inf), axis=1)
     favourites = (best[:, None] == np.arange(size - 1)[None, :, None]) & groups[:, :, None]
 
     def padded(values: Array) -> Array:
         return jnp.pad(values, ((0, 1), (0, 0)))
 
-    across, within = second_choice_odds(choice)
+    across, nested = second_choice_odds(choice)
     rest = mask[:, None] & ~favourites.any(axis=0)
     layers: list[Any] = [(padded(jnp.where(rest, across, 0.0)), before, others)]
-    if nests is not None and within is not None:
-        together = jnp.pad(nests.members.T @ nests.members, (0, 1))
+    for within, same in nested:
+        together = jnp.pad(same, (0, 1))
         layers.append((padded(jnp.where(rest, within, 0.0)), before, others * together))
 
     level = lax.stop_gradient(jnp.where(mask[:, None], utility, 0.0))

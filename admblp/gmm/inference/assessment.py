@@ -93,7 +93,7 @@ class _Assessor:
         """Hansen's J. A bound that binds adds to the objective, and is no part of it."""
         space, x = self.task.space, self.point.x
         bound = at.moved.any() or (space.free & ((x <= space.lower) | (x >= space.upper))).any()
-        if self.efficient and not (self.careful and bound):
+        if self.efficient and not (self.careful and (bound or space.tied(x))):
             return self.point.value
         whitener = self.whitener(at, total)
         return np.nan if whitener is None else float(np.sum((whitener @ self.point.moments.mean) ** 2))

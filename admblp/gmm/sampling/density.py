@@ -101,16 +101,27 @@ class Chart(NamedTuple):
     upper: Any  # (F,)
     softness: Any  # (F,)
     shear: Any  # (F, F) unbounded parameters follow the bounded ones that they are correlated with
+    order: Any = ()  # pairs of bounded entries: the first one's value is a lower bound of the second
 
     def __call__(self, position: Array) -> tuple[Array, Array]:
         """Parameter values (F,) at `position` (F,), and the log Jacobian up to a constant."""
+        lower, narrowing = jnp.asarray(self.lower), 0.0
+        for low, high in self.order:
+            lower = lower.at[high].max(self._within(position, lower)[0][low])
+            # The part of the Jacobian that is constant between fixed bounds.
+            room = (jnp.asarray(self.upper) - lower)[high] / jnp.asarray(self.softness)[high]
+            narrowing += jnp.log(-jnp.expm1(-room))  # type: ignore[assignment]
+        values, volume = self._within(position, lower)
+        return values, volume + narrowing
+
+    def _within(self, position: Array, lower: Array) -> tuple[Array, Array]:
         shift, volume = jnp.zeros_like(position), jnp.zeros(())
-        for edge, inward in ((self.lower, 1.0), (self.upper, -1.0)):
+        for edge, inward in ((lower, 1.0), (self.upper, -1.0)):
             finite = jnp.isfinite(edge)
             depth = inward * (position - jnp.where(finite, edge, 0.0)) / self.softness
             excess = jnp.where(finite, jax.nn.softplus(-depth), 0.0)
             shift, volume = shift + inward * self.softness * excess, volume - excess.sum()
-        return jnp.clip(position + self.shear @ shift, self.lower, self.upper), volume
+        return jnp.clip(position + self.shear @ shift, lower, self.upper), volume
 
 
 class Site(NamedTuple):
@@ -223,7 +234,9 @@ def approximate(
     softness = np.minimum(np.sqrt(np.diag(covariance)) / 2, (upper - lower) / 8)
     centre = optimum + covariance @ (tightness * (priors.quantiles[1] - optimum))
     centre += shear @ (np.clip(centre, lower + softness, upper - softness) - centre)
-    chart = Chart(lower, upper, softness, shear)
+    chart = Chart(
+        lower, upper, softness, shear, tuple(np.cumsum(space.free)[list(pair)] - 1 for pair in space.order)
+    )
     nearby = fit_nearby(surface, point, space, covariance, tails)
     blank = np.zeros(point.moments.linear.slope.shape)
     density = Density(Likelihood.around(surface, point, space), priors.log, chart, nearby, tails, blank)

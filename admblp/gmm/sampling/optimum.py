@@ -15,6 +15,7 @@ from admblp.gmm.sampling.plateau import has_plateau, peak_height
 from admblp.gmm.sampling.priors import choose_priors
 from admblp.gmm.sampling.tails import Tails
 from admblp.gmm.search.least_squares import least_squares
+from admblp.gmm.search.order import in_order
 from admblp.runtime.trees import Floats
 
 # Weights count as efficient if they misjudge no combination of moments' variance by more than this factor.
@@ -41,7 +42,7 @@ def _mismatch(inverse: Floats, variance: Floats) -> float:
 
 def _searched(task: Task, outcome: Outcome, weighting: Weighting) -> Outcome:
     surface, point = replace(outcome.surface, weighting=weighting), outcome.found.point
-    found = least_squares(surface, surface(point.x, point), task.space)
+    found = in_order(surface, least_squares(surface, surface(point.x, point), task.space), task.space)
     return replace(outcome, surface=surface, found=found)
 
 

@@ -25,6 +25,7 @@ class Space:
     scale: Floats  # (P,) a plausible size of each, for dispersed starts and default priors
     natural: NDArray[np.bool_]  # (P,) whether the model bends over a step of about that size
     factor: Factor = NO_FACTOR
+    order: tuple[tuple[int, int], ...] = ()  # a chain of free entries, each at most the next
 
     @classmethod
     def build(
@@ -54,6 +55,14 @@ class Space:
     def holds(self, x: Floats) -> bool:
         """Whether `x` (P,) is within the bounds, and leaves the fixed parameters alone."""
         return bool(np.where(self.free, (self.lower <= x) & (x <= self.upper), x == self.start).all())
+
+    def ordered(self, x: Floats) -> bool:
+        """Whether `x` (P,) keeps the order."""
+        return all(x[low] <= x[high] for low, high in self.order)
+
+    def tied(self, x: Floats) -> list[tuple[int, int]]:
+        """The ordered pairs that are equal in `x` (P,)."""
+        return [(low, high) for low, high in self.order if x[low] == x[high]]
 
     def strides(self, x: Floats) -> Floats:
         """(P,) how long a step from `x` (P,) can be before the model is another."""
