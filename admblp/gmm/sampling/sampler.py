@@ -37,6 +37,8 @@ from admblp.runtime.checkpoints import Checkpoint
 from admblp.runtime.trees import PyTree
 
 FAR = 4
+# The p-value of J below which the moment conditions are plainly false.
+REJECTED = 0.001
 INEFFICIENT = Caution(
     "inefficient-weights",
     "The weights are not efficient, so the posterior's spread is not the estimator's and credible "
@@ -103,6 +105,14 @@ def draw(
         )
     if not (efficient := is_efficient(task, outcome, fit)):
         notes.insert(0, INEFFICIENT)
+    if fit.j_test.pvalue < REJECTED:
+        notes.append(
+            Caution(
+                "model-rejected",
+                f"The J test rejects the moment conditions ({fit.j_test}). Credible intervals assume that "
+                "they hold, and can then be far too narrow: compare the sandwich intervals.",
+            )
+        )
     notes += priors.warnings(*(rows.reshape(records.lp.size, -1) for rows in (records.values, records.prior)))
     if (far := np.abs(np.median(values, axis=(0, 1)) - fit.values) > FAR * fit.se.to_numpy()).any():
         notes.append(

@@ -191,6 +191,11 @@ def test_inefficient_weights_are_called_out_and_have_a_valid_sandwich():
     np.testing.assert_allclose(result.sandwich()["se"], np.sqrt(np.diag(bread @ variance @ bread.T) / N))
 
 
+def test_a_rejected_model_is_called_out():
+    result = sample(DATA | {"y": DATA["y"] + DATA["z"][:, 1] - DATA["z"][:, 2]}, **SHORT)
+    assert "model-rejected" in [own.code for own in result.warnings]
+
+
 def test_arviz_gets_named_coordinates_and_agrees_on_diagnostics(posterior):
     data = posterior.to_arviz()
     import arviz
