@@ -19,7 +19,10 @@ def column(table: pd.DataFrame, wanted: str, name: str = "products") -> pd.Serie
     """The column called `wanted`, ignoring case, spaces and underscores if need be."""
     found = find_column(table.columns, wanted)
     if found is None:
-        raise DataError(f"The {name} have no column '{wanted}'. {suggestion(wanted, table.columns)}")
+        if f"{wanted}@0" in table.columns:
+            raise DataError(f"'{wanted}' is a column of the pairs, not of the {name}. Use it in `pairwise`.")
+        own = [known for known in table.columns if "@" not in str(known)]
+        raise DataError(f"The {name} have no column '{wanted}'. {suggestion(wanted, own)}")
     return table[found]
 
 

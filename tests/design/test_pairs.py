@@ -172,3 +172,23 @@ def test_size_classes_take_their_own_part_of_the_pairs(monkeypatch):
     monkeypatch.setattr("admblp.design.layout.WORTH_A_CLASS", 0)
     assert len({size.agents for size in design_of(problem(**model)).layout.plan.classes}) > 1
     assert_allclose(delta(**model), expected, atol=1e-11)
+
+
+def test_a_negative_budget_does_not_afford_everything():
+    agents, poor = AGENTS.assign(income=50.0), AGENTS["agent_ids"] == AGENTS["agent_ids"].iloc[0]
+    model = {"pairs": None, "pairwise": "log(1 - prices / income)"}
+    with pytest.raises(DataError, match="divides price by a negative number for agent"):
+        problem(agents=agents.assign(income=np.where(poor, -5, 50)), **model)
+    products = PRODUCTS.assign(shares=PRODUCTS["shares"] / 5)
+    found = [
+        problem(products, agents=agents.assign(income=np.where(poor, low, 50)), **model)
+        .evaluate({"psi[log(1-prices/income)]": 2.0})
+        .own_elasticities()
+        for low in (0, 1e-3)
+    ]
+    assert_allclose(*found, equal_nan=False)
+
+
+def test_a_pair_column_among_the_demographics_is_sent_to_pairwise():
+    with pytest.raises(DataError, match="'distance' is a column of the pairs"):
+        problem(interactions={"x": "distance"})

@@ -69,6 +69,7 @@ def check_values(
     if products.pairs is None:
         return
     parts = [formula.steady_parts() for formula in products.pairs.formulas]
+    budgets = [formula.budgets() for formula in products.pairs.formulas]
 
     def refuse(market: _Market, bad: NDArray[np.bool_], fault: str, advice: str) -> None:
         if bad.any():
@@ -92,6 +93,15 @@ def check_values(
                     (chance > 0) & ~np.isfinite(market.value(part)),
                     f"The pairwise term {label} is undefined",
                     "Look for a logarithm, root or division: only price may make a product unavailable so",
+                )
+        for label, divisors in zip(model.terms, budgets, strict=True):
+            for divisor in divisors:
+                refuse(
+                    market,
+                    (chance > 0) & (market.value(divisor) < 0),
+                    f"The pairwise term {label} divides price by a negative number",
+                    "That agent would afford everything and like higher prices. Raise such budgets to zero, "
+                    "at which nothing is available, or leave those agents out",
                 )
 
 

@@ -63,6 +63,24 @@ class PairFunction:
         _rewritten(self.expression.tree, lambda part: None if "_" in part.names else _kept(part, found, "x"))
         return [PairFunction(part) for part in found]
 
+    def budgets(self) -> list["PairFunction"]:
+        """What divides the variable under a logarithm, root or power: income in log(1 − p / income)."""
+        inner = [
+            part
+            for node in ast.walk(self.expression.tree)
+            for part in ast.walk(node)
+            if isinstance(getattr(node, "op", None), ast.Pow)
+            or (isinstance(node, ast.Call) and re.search("log|sqrt|power", ast.unparse(node.func)))
+        ]
+        ratios = [
+            (PairFunction(Expression.of(own.left)), PairFunction(Expression.of(own.right)))
+            for own in inner
+            if isinstance(own, ast.BinOp) and isinstance(own.op, ast.Div)
+        ]
+        return [
+            below for above, below in ratios if above.moves and below.expression.names and not below.moves
+        ]
+
 
 class _Ids(Expression):
     """A column of ids as numbers that are equal where the ids are, in whichever table."""
