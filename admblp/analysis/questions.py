@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from admblp.analysis import people, substitution, welfare
+from admblp.analysis import curvature, people, substitution, welfare
 from admblp.analysis import pricing as firms
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.counterfactuals.counterfactual import counterfactual
@@ -93,6 +93,15 @@ class Questions:
     def passthrough(self, market: Any, *, ownership: Any = None, se: bool = False) -> Any:
         """How each row's price moves with each column's marginal cost, when costs do not follow quantity."""
         return self._ask(Question(firms.passthrough, market, ownership), se)
+
+    def hessian(
+        self, market: Any, products: Any, name: str = "prices", *, profit: bool = False, se: bool = False
+    ) -> Any:
+        """Second derivatives of one product's demand, or a list's total, in a market's values of `name`.
+
+        With `profit`, those of their profit in prices, with marginal costs held at `costs()`.
+        """
+        return self._ask(Question(curvature.hessian, market, products, name, profit), se)
 
     def upp(
         self,

@@ -1,19 +1,24 @@
 """Nodes and weights that integrate over independent standard normal tastes."""
 
+import functools
 import itertools
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 
+from admblp.design.nested_rules import HIGHEST_LEVEL, nested_rule, node_count
 from admblp.errors import ModelError, require_choice
 
 Array = NDArray[np.float64]
+Rule = Callable[[int], tuple[Array, Array]]
 
-_KINDS = ("rd", "sobol", "halton", "monte_carlo", "product", "grid")
+_QUADRATURE = ("product", "grid", "nested_product", "nested_grid")
+_KINDS = ("rd", "sobol", "halton", "monte_carlo", "lhs", "mlhs", *_QUADRATURE)
 _ALIASES = {
     "r_d": "rd",
     "mc": "monte_carlo",
@@ -35,8 +40,10 @@ class Integration:
             scrambled), "monte_carlo", "product" (Gauss-Hermite) or "grid" (the sparse grid of Heiss
             and Winschel 2008, whose weights may be negative). R_d is quick to draw for many markets,
             but in three or more dimensions Sobol and Halton are more accurate, the more so at large sizes.
-        size: The number of nodes. For "product" it is the number per dimension, and for "grid" the
-            level: polynomials of total degree up to 2·size − 1 are integrated exactly.
+            "lhs" is a Latin hypercube, and "mlhs" that of Hess, Train and Polak (2006). "nested_product"
+            and "nested_grid" use the rules of Genz and Keister (1996), whose weights may be negative.
+        size: The number of nodes. For "product" it is the number per dimension, and for other quadrature
+            the level: polynomials of total degree up to 2·size − 1 are integrated exactly.
         seed: Different seeds give independent randomisations. Quadrature ignores it.
         shared: Whether all markets use the same nodes, or each market its own.
     """
@@ -60,7 +67,7 @@ class Integration:
     @property
     def quadrature(self) -> bool:
         """Whether the rule is deterministic, and so adds no simulation noise."""
-        return self.kind in ("product", "grid")
+        return self.kind in _QUADRATURE
 
 
 def draw_nodes(
@@ -81,7 +88,12 @@ def draw_nodes(
         return np.zeros((markets, 1, 0)), np.ones(1)
     if integration.quadrature:
         _refuse_huge_rule(kind, size, dimensions)
-        nodes, weights = _tensor((size,) * dimensions) if kind == "product" else _smolyak(size, dimensions)
+        rule = nested_rule if kind.startswith("nested") else hermegauss
+        nodes, weights = (
+            _tensor((size,) * dimensions, rule)
+            if kind.endswith("product")
+            else _smolyak(size, dimensions, rule)
+        )
         return np.tile(nodes, (markets, 1, 1)), weights
 
     rng = np.random.default_rng(integration.seed)
@@ -121,7 +133,10 @@ def _shifted_rd(markets: int, size: int, dimensions: int, rng: np.random.Generat
 
 
 def _scrambled(kind: str, size: int, dimensions: int, rng: np.random.Generator) -> Array:
-    """Points (size, dimensions) of a scrambled Sobol or Halton sequence."""
+    """Points (size, dimensions) of a Latin hypercube, or of a scrambled Sobol or Halton sequence."""
+    if kind in ("lhs", "mlhs"):
+        strata = np.arange(size)[:, None] + rng.random((size if kind == "lhs" else 1, dimensions))
+        return rng.permuted(strata / size, axis=0)
     from scipy.stats import qmc
 
     if kind == "halton":
@@ -131,38 +146,49 @@ def _scrambled(kind: str, size: int, dimensions: int, rng: np.random.Generator) 
 
 
 def _refuse_huge_rule(kind: str, size: int, dimensions: int) -> None:
-    if kind == "product":
+    highest = HIGHEST_LEVEL if kind.startswith("nested") else _HIGHEST_ORDER
+    if kind == "nested_product":
+        count, meaning, remedy = (
+            node_count(min(size, highest)) ** dimensions,
+            "level",
+            "'nested_grid' or 'rd'",
+        )
+    elif kind == "nested_grid":
+        counts = np.array([float(node_count(level + 1)) for level in range(min(size, highest))])
+        count = functools.reduce(np.convolve, [counts] * dimensions)[max(size - dimensions, 0) : size].sum()
+        meaning, remedy = "level of the grid", "'rd'"
+    elif kind == "product":
         count, meaning, remedy = size**dimensions, "nodes per dimension", "'grid' or 'rd'"
     else:
         # The nodes of all of Smolyak's terms, before the repeated ones are merged.
         count = sum(math.comb(q + 2 * dimensions - 1, q) for q in range(max(size - dimensions, 0), size))
         meaning, remedy = "level of the grid", "'rd'"
-    if count > _MOST_NODES or size > _HIGHEST_ORDER:
+    if count > _MOST_NODES or size > highest:
         raise ModelError(
             f"Integration('{kind}', {size}) is too large in {dimensions} dimension(s): the limits are "
-            f"{_MOST_NODES:,} nodes and a size of {_HIGHEST_ORDER}. Here size is the {meaning}, and 5 to 9 "
+            f"{_MOST_NODES:,} nodes and a size of {highest}. Here size is the {meaning}, and 5 to 9 "
             f"is usual. Lower it, or use {remedy}."
         )
 
 
-def _tensor(orders: tuple[int, ...]) -> tuple[Array, Array]:
-    """The product of Gauss-Hermite rules, one of each order: nodes (R, len(orders)), weights (R,)."""
+def _tensor(orders: tuple[int, ...], rule: Rule) -> tuple[Array, Array]:
+    """The product of rules, one of each order: nodes (R, len(orders)), weights (R,)."""
     nodes, weights = np.zeros((1, 0)), np.ones(1)
     for order in orders:
-        points, masses = hermegauss(order)
-        nodes = np.column_stack([np.repeat(nodes, order, axis=0), np.tile(points, len(nodes))])
+        points, masses = rule(order)
+        nodes = np.column_stack([np.repeat(nodes, len(points), axis=0), np.tile(points, len(nodes))])
         weights = np.outer(weights, masses / masses.sum()).ravel()
     return nodes, weights
 
 
-def _smolyak(level: int, dimensions: int) -> tuple[Array, Array]:
+def _smolyak(level: int, dimensions: int, rule: Rule) -> tuple[Array, Array]:
     """Smolyak's (1963) signed sum of small product rules: nodes (R, dimensions), weights (R,)."""
     all_nodes, all_weights = [], []
     for excess in range(max(level - dimensions, 0), level):
         gap = level - 1 - excess
         coefficient = (-1) ** gap * math.comb(dimensions - 1, gap)
         for raised in itertools.combinations_with_replacement(range(dimensions), excess):
-            nodes, weights = _tensor(tuple(1 + raised.count(axis) for axis in range(dimensions)))
+            nodes, weights = _tensor(tuple(1 + raised.count(axis) for axis in range(dimensions)), rule)
             all_nodes.append(nodes)
             all_weights.append(coefficient * weights)
     nodes, position = np.unique(np.concatenate(all_nodes), axis=0, return_inverse=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import astuple
 
+from admblp.design.nested_rules import STAGES, node_count
 from admblp.design.nodes import Integration
 
 # Gauss-Hermite orders to start from, by dimension. Wide rules hold extreme tastes, so these are small.
@@ -40,7 +41,9 @@ def finer_rule(rule: Integration, dimensions: int, rows: int, agents: int) -> Ch
     """A much more accurate rule than one that made `agents` agents from `rows` rows of demographics."""
     draws = max(LEAST_REFERENCE, 1 << (3 * agents - 1).bit_length())
     if rule.quadrature:
-        order = (3 * rule.size // 2 + 1) | 1
+        # A nested rule may be exact beyond its level.
+        degree = STAGES.get(node_count(rule.size), 0) if rule.kind.startswith("nested") else 0
+        order = (3 * max(rule.size, (degree + 1) // 2) // 2 + 1) | 1
         if order <= HIGHEST_ORDER and rows * order**dimensions <= 4 * draws:
             return Chosen("product", order)
         # It takes many draws to be more accurate than quadrature.

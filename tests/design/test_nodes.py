@@ -11,7 +11,8 @@ from scipy.special import ndtr
 from admblp.design.nodes import Integration, _to_normal, draw_nodes
 from admblp.errors import ModelError
 
-RANDOM = ["rd", "sobol", "halton", "monte_carlo"]
+RANDOM = ["rd", "sobol", "halton", "monte_carlo", "lhs", "mlhs"]
+QUADRATURE = ["product", "grid", "nested_product", "nested_grid"]
 
 
 def normal_moment(power):
@@ -22,7 +23,7 @@ def normal_moment(power):
 def test_draws_have_normal_moments(kind):
     (nodes,), weights = draw_nodes(Integration(kind, 20_000), 3)
     # In R_3, 35α₁ − α₂ is within 6e-6 of an integer, which leaves a correlation of up to 0.03.
-    tolerance = 0.04 if kind in ("monte_carlo", "rd") else 0.004
+    tolerance = 0.04 if kind in ("monte_carlo", "rd", "lhs", "mlhs") else 0.004
     np.testing.assert_allclose(weights @ nodes, 0, atol=tolerance)
     np.testing.assert_allclose(nodes.T * weights @ nodes, np.eye(3), atol=tolerance)
 
@@ -44,7 +45,7 @@ def test_rd_steps_by_powers_of_the_golden_ratio(dimensions, phi):
     np.testing.assert_allclose(steps - phi ** -np.arange(1.0, dimensions + 1), 0, atol=1e-12)
 
 
-@pytest.mark.parametrize("kind", ["product", "grid"])
+@pytest.mark.parametrize("kind", QUADRATURE)
 def test_quadrature_is_exact_for_polynomials(kind):
     (nodes,), weights = draw_nodes(Integration(kind, 4), 3)
     for powers in itertools.product(range(8), repeat=3):
@@ -53,7 +54,7 @@ def test_quadrature_is_exact_for_polynomials(kind):
             assert weights @ np.prod(nodes**powers, axis=1) == pytest.approx(exact, abs=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["product", "grid"])
+@pytest.mark.parametrize("kind", QUADRATURE)
 @pytest.mark.parametrize(("size", "dimensions"), [(1, 2), (5, 1), (3, 5), (6, 3)])
 def test_quadrature_equals_pyblp(kind, size, dimensions):
     pyblp = pytest.importorskip("pyblp")
@@ -65,7 +66,7 @@ def test_quadrature_equals_pyblp(kind, size, dimensions):
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
-    kind=st.sampled_from([*RANDOM, "product", "grid"]),
+    kind=st.sampled_from([*RANDOM, *QUADRATURE]),
     size=st.integers(1, 7),
     dimensions=st.integers(1, 4),
     markets=st.integers(1, 3),
@@ -119,8 +120,34 @@ def test_bad_options_are_refused(options, message):
 
 
 @pytest.mark.parametrize(
-    ("kind", "size", "dimensions"), [("product", 200, 4), ("grid", 200, 4), ("product", 999, 1)]
+    ("kind", "size", "dimensions"),
+    [
+        ("product", 200, 4),
+        ("grid", 200, 4),
+        ("product", 999, 1),
+        ("nested_grid", 27, 1),
+        ("nested_product", 20, 5),
+    ],
 )
 def test_huge_rules_are_refused_with_the_remedy(kind, size, dimensions):
     with pytest.raises(ModelError, match="Lower it, or use"):
         draw_nodes(Integration(kind, size), dimensions)
+
+
+@pytest.mark.parametrize("kind", ["lhs", "mlhs"])
+def test_latin_hypercubes_have_a_node_in_every_stratum(kind):
+    (nodes,), _ = draw_nodes(Integration(kind, 40), 3)
+    strata, within = np.divmod(np.sort(40 * ndtr(nodes), axis=0), 1)
+    assert (np.arange(40) == strata.T).all()
+    assert np.allclose(within, within[0]) == (kind == "mlhs")
+
+
+def test_every_nested_level_equals_pyblp():
+    pyblp = pytest.importorskip("pyblp")
+    for level in range(1, 26):
+        theirs = pyblp.build_integration(pyblp.Integration("nested_product", level), 1)
+        (nodes,), weights = draw_nodes(Integration("nested_product", level), 1)
+        order = np.argsort(theirs.nodes[:, 0])
+        np.testing.assert_allclose(nodes, theirs.nodes[order], atol=1e-12)
+        np.testing.assert_allclose(weights, theirs.weights[order, 0], atol=1e-12)
+        assert weights @ nodes[:, 0] ** (2 * level - 2) == pytest.approx(normal_moment(2 * level - 2))
