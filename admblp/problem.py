@@ -172,6 +172,8 @@ class Problem:
         exact: bool = False,
         seed: int = 0,
         checkpoint: str | os.PathLike | None = None,
+        weights_vcov: str | Vcov | None = None,
+        centred: bool = True,
     ) -> Fit:
         """Estimate by GMM. Ctrl-C returns the best point so far, marked as not converged.
 
@@ -194,13 +196,15 @@ class Problem:
             exact: Search over the linear parameters too, which makes "cue" the exact CUE.
             seed: Seeds the dispersed starts.
             checkpoint: A file to save progress to, and to resume from if it exists.
+            weights_vcov: What shapes the weights of "2s" or "iterated" in place of `vcov`.
+            centred: Whether the moments lose their mean before those weights are computed.
         """
         count = read_starts(starts, start)
         settings = Settings(
             method, read_weights(weights, bool(moments)), optimizer, count, seed, progress, checkpoint
         )
         design = design_for(self._design, vcov, start)
-        options = Options(method, start, fixed, bounds, vcov, moments, price, exact)
+        options = Options(method, start, fixed, bounds, vcov, moments, price, exact, weights_vcov, centred)
         prepared = prepare(design, options)
         review_price(self._design, price)
         review_seed(seed, count)
@@ -452,7 +456,8 @@ class Problem:
         """For `moments`: the mean scores at `fit` of a `Survey`'s records, one for each nonlinear parameter.
 
         `records` has a row for each consumer: `market_ids`, the columns that the model reads of agents,
-        `choice` and perhaps `second_choice`. A choice is a product id or "outside".
+        `choice` and perhaps `second_choice`. A choice is a product id or "outside". Each moment's `scores`
+        has every record's own.
         """
         from admblp.estimation.first_fit import baseline_at
         from admblp.estimation.micro.scores import optimal_moments

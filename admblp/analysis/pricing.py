@@ -80,11 +80,14 @@ def _review(base: Baseline, outputs: Outputs) -> list[Caution]:
             "alone: only unclipped costs make the observed prices an equilibrium"
         )
         notes += counted(Caution("costs-below-floor", text), costs < supply.floor)
+    if supply is not None and supply.ceiling is not None:
+        text = f"marginal costs are above the ceiling of {supply.ceiling:g} in the cost equation"
+        notes += counted(Caution("costs-above-ceiling", text), costs > supply.ceiling)
     return notes
 
 
 def profit_notes(design: Design) -> list[Caution]:
-    if design.supply is None or not design.supply.endogenous:
+    if not design.output_terms:
         return []
     return [
         Caution(

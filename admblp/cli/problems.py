@@ -55,10 +55,10 @@ def _specification(job: Job) -> Specification:
 def read_source(job: Job, source: Mapping[str, Any], name: str) -> pd.DataFrame:
     """One of the job's files, in which every column that the job uses as ids stays text."""
     require(source, ["file"], f"The source of the {name}")
-    vcov, by = job["estimate"].get("vcov"), job["instruments"].get("hausman")
+    kinds, by = map(job["estimate"].get, ("vcov", "weights_vcov")), job["instruments"].get("hausman")
     labels = [*id_names(_specification(job)), *job["data"].get("labels", []), *CHOICES * (name == "records")]
     labels += [
-        *cluster_columns(vcov.get("cluster") if isinstance(vcov, dict) else None),
+        *(name for vcov in kinds if isinstance(vcov, dict) for name in cluster_columns(vcov.get("cluster"))),
         *(by if isinstance(by, list) else [by]),
     ]
     labels += [

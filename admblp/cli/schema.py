@@ -36,7 +36,8 @@ _GMM = {
 }
 # The keys of [estimate] that each of Problem's estimators takes.
 ESTIMATORS: dict[str, dict[str, Any]] = {
-    "fit": _GMM | {"optimizer": str, "price": str},
+    "fit": _GMM
+    | {"optimizer": str, "price": str, "weights_vcov": (str, {"cluster": NAMES}), "centred": bool},
     "sample": _GMM
     | dict.fromkeys(["chains", "draws", "warmup", "max_tree_depth"], int)
     | {"objective": str, "prior": {str: str}, "target_accept": float},
@@ -94,7 +95,7 @@ MODEL_FILE = {
     },
     "instruments": {"blp": str, "local": str, "quadratic": str, "hausman": (bool, *NAMES)},
     "supply": dict.fromkeys(["costs", "form", "instruments", "absorb", "quantity"], str)
-    | {"ownership": OWNERSHIP, "floor": float},
+    | {"ownership": OWNERSHIP, "floor": float, "ceiling": float, "endogenous": NAMES},
     "timing": {
         "period": str,
         "unit": NAMES,

@@ -92,8 +92,9 @@ def _estimator(job: Job) -> tuple[str, dict[str, Any]]:
             "FRAC is an approximation that has neither micro moments nor counterfactuals. Leave them out, or "
             "choose another method."
         )
-    if isinstance(options.get("vcov"), dict):
-        options["vcov"] = Vcov(**options["vcov"])
+    for key in ("vcov", "weights_vcov"):
+        if isinstance(options.get(key), dict):
+            options[key] = Vcov(**options[key])
     if isinstance(options.get("start"), str):
         options["start"] = load(options["start"])
     if "prior" in options:

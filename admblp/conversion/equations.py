@@ -52,11 +52,6 @@ def read_side(table: Table, side: str, formulation: Any, values: Floats, kinds: 
     for k, term in enumerate(terms):
         if places[k] is not None or outcome in term.uses:
             continue
-        if side == "supply":
-            raise ModelError(
-                f"The cost term {term.label} is not among the supply instruments, but here only terms in "
-                "`shares` can be endogenous in costs. Add it to supply_instruments."
-            )
         if not term.uses:
             name = table.add("constant", np.ones(len(x)))
             terms[k] = Term(quote(name), name, frozenset([name]))

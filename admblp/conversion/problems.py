@@ -29,9 +29,9 @@ ELSEWHERE = {
     "method": "fit(method)",
     "initial_update": "fit(weights='start')",
     "W": "fit(weights=...)",
-    "W_type": "fit(vcov=...)",
+    "W_type": "fit(vcov=...), or weights_vcov= if se_type differs",
     "se_type": "fit(vcov=...)",
-    "center_moments": "nothing, as moments are always centred",
+    "center_moments": "fit(centred=...)",
     "micro_moments": "fit(moments=[admblp.MicroMoment(...)])",
     "micro_sample_covariances": "admblp.Survey(covariance=...)",
     "covariance_moments_mean": "admblp.moments.covariance_restriction(value=...)",
@@ -92,11 +92,16 @@ def from_pyblp(
     ]
     model |= nests | {"linear": demand.formula, "absorb": demand.absorb, "instruments": demand.instruments}
     model["endogenous"] = ["prices", *demand.endogenous] if demand.endogenous else None
-    gamma, floor = _linear("gamma", gamma, theirs.K3), _floor(costs_bounds, theirs.K3)
+    gamma, limits = _linear("gamma", gamma, theirs.K3), _limits(costs_bounds, theirs.K3)
     if theirs.K3:
         sides.append(costs := read_side(goods, "supply", formulations[2], gamma, supply_moment_types))
         model["supply"] = Supply(
-            costs.formula, theirs.costs_type, costs.instruments, costs.absorb, floor=floor
+            costs.formula,
+            theirs.costs_type,
+            costs.instruments,
+            costs.absorb,
+            endogenous=costs.endogenous,
+            **limits,
         )
     elif supply_moment_types != "levels":
         warn_unused("supply_moment_types", "the problem has no supply side")
@@ -156,17 +161,15 @@ def _linear(name: str, given: Any, count: int) -> Floats:
     return np.full(count, np.nan) if given is None else _matrix(name, given, [(count, 1)], True)[:, 0]
 
 
-def _floor(bounds: Any, costs: int) -> float | None:
+def _limits(bounds: Any, costs: int) -> dict[str, Any]:
     if bounds is None:
-        return None
+        return {}
     if np.shape(bounds) != (2,):
         raise ModelError(f"costs_bounds must be a pair such as (0.001, None), not {bounds!r}.")
-    low, high = np.asarray(bounds, dtype=float)
     if not costs:
         warn_unused("costs_bounds", "the problem has no supply side")
-    elif np.isfinite(high):
-        raise ModelError("costs_bounds cannot have an upper bound here. Give None for it.")
-    return float(low) if np.isfinite(low) else None
+    limits = zip(("floor", "ceiling"), np.asarray(bounds, dtype=float), strict=True)
+    return {name: float(value) for name, value in limits if np.isfinite(value)}
 
 
 def _identify(goods: Table, people: Table) -> None:

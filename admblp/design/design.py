@@ -216,6 +216,15 @@ class Design:
                 "can follow the shares: write the costs in terms of that one."
             )
 
+    def _output_columns(self) -> set[str]:
+        quantity = self.spec.supply and self.spec.supply.quantity
+        return self.spellings("shares") | (self.spellings(quantity) if quantity else set())
+
+    @property
+    def output_terms(self) -> list[str]:
+        """The terms of cost that follow the shares."""
+        return self.supply.formula.using(self.table, self._output_columns()) if self.supply else []
+
     def _supply(self) -> Equation | None:
         if (supply := self.spec.supply) is None:
             return None
@@ -223,13 +232,16 @@ class Design:
             raise ModelError(
                 "Supply needs demand to depend on prices. Use them in `linear` or `interactions`."
             )
-        endogenous = self.spellings("shares") | (
-            self.spellings(supply.quantity) if supply.quantity else set()
-        )
+        endogenous = self._output_columns().union(*map(self.spellings, supply.endogenous))
         side = read_side(self.table, self.spec, "supply", endogenous)
-        if self.spec.expenditure and side.endogenous:
+        for name in supply.endogenous:
+            if not side.formula.using(self.table, self.spellings(name)):
+                raise ModelError(
+                    f"Supply's endogenous names '{name}', which no cost term uses. Leave it out."
+                )
+        if self.spec.expenditure and (output := side.formula.using(self.table, self._output_columns())):
             raise ModelError(
-                f"Costs that depend on output, as through {listing(side.endogenous)}, do not work with "
+                f"Costs that depend on output, as through {listing(output)}, do not work with "
                 "demand='expenditure', where output is not proportional to shares. Leave those terms out."
             )
         return side

@@ -44,6 +44,8 @@ class Supply:
             Default: the columns `ownership0`, `ownership1`, ..., or else `firm_ids`.
         floor: The lowest marginal cost. Lower ones are raised to it, and counted.
         quantity: A column that is proportional to shares, which is then treated as `shares` is.
+        ceiling: The highest marginal cost, as `floor` is the lowest.
+        endogenous: Further columns whose terms in `costs` need excluded instruments.
     """
 
     costs: str = "1"
@@ -53,6 +55,8 @@ class Supply:
     ownership: Any = None
     floor: float | None = None
     quantity: str | None = None
+    ceiling: float | None = field(default=None, kw_only=True)
+    endogenous: str | Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         require_choice("form of costs", self.form, ["linear", "log"])
@@ -60,6 +64,21 @@ class Supply:
             raise ModelError(f"The cost floor must be a number, not {self.floor!r}.")
         if self.floor is not None and self.form == "log" and self.floor <= 0:
             raise ModelError(f"Log costs need a floor above zero, not {self.floor}.")
+        least = max(self.limits[0], 0 if self.form == "log" else -np.inf)
+        if self.ceiling is not None and not (isinstance(self.ceiling, int | float) and self.ceiling > least):
+            raise ModelError(f"The cost ceiling must be a number above {least:g}, not {self.ceiling!r}.")
+        names = () if self.endogenous is None else self.endogenous
+        names = (
+            list(filter(None, re.split(r"\s*[+,]\s*", names.strip()))) if isinstance(names, str) else names
+        )
+        if not (np.iterable(names) and all(isinstance(name, str) for name in names)):
+            raise ModelError(f"Supply's endogenous must name columns, not {self.endogenous!r}.")
+        object.__setattr__(self, "endogenous", tuple(names))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The floor and the ceiling, infinite where there is none."""
+        return -np.inf if self.floor is None else self.floor, np.inf if self.ceiling is None else self.ceiling
 
 
 @dataclass(frozen=True, eq=False)

@@ -166,13 +166,18 @@ def _costs(design: Design, costs: np.ndarray) -> tuple[list[Caution], list[Cauti
     def where(low: np.ndarray) -> str:
         return f"{low.sum():,} of {len(low):,} marginal costs, in {places(design.table, low)},"
 
+    capped = []
+    if (high := costs > supply.limits[1]).any():
+        text = f"{where(high)} are above the ceiling of {supply.ceiling:g} and were lowered to it."
+        capped.append(Caution("costs-above-ceiling", text))
     if supply.floor is not None and (low := costs < supply.floor).any():
         return [], [
+            *capped,
             Caution(
                 "costs-below-floor",
                 f"{where(low)} are below the floor of {supply.floor:g} and were raised to it. If they are "
                 "many, demand is too inelastic.",
-            )
+            ),
         ]
     lowest = LOWEST_LOG_COST * np.abs(design.table["prices"].to_numpy(dtype=float))
     if supply.form == "log" and supply.floor is None and (low := costs <= lowest).any():
@@ -183,13 +188,14 @@ def _costs(design: Design, costs: np.ndarray) -> tuple[list[Caution], list[Cauti
                 "millionth of price. Set a cost floor with Supply(floor=...), use form='linear', or start "
                 "from more elastic demand.",
             )
-        ], []
+        ], capped
     if (low := costs < 0).any():
         return [], [
+            *capped,
             Caution(
                 "negative-costs",
                 f"{where(low)} are negative: demand is too inelastic there. Check the instruments and "
                 "ownership, or set Supply(floor=...).",
-            )
+            ),
         ]
-    return [], []
+    return [], capped

@@ -52,6 +52,7 @@ class Structure:
     nudges: tuple[tuple[int, int], ...]
     log_costs: bool
     floor: float | None
+    ceiling: float | None
     unadjusted: bool
     inversion: Inversion
     linear: int  # L
@@ -275,4 +276,6 @@ class System:
         floor, prices = self.structure.floor, self.economy.products.prices
         if floor is not None or self.structure.log_costs:
             costs = xp.maximum(costs, LOWEST_LOG_COST * xp.abs(prices) if floor is None else floor)
+        if self.structure.ceiling is not None:
+            costs = xp.minimum(costs, self.structure.ceiling)
         return xp.where(self.sample.mask > 0, xp.log(costs) if self.structure.log_costs else costs, 0.0)

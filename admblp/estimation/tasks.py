@@ -52,9 +52,11 @@ class Options:
     moments: Any = None
     price: str | None = None
     exact: bool = False
+    weights_vcov: Any = None
+    centred: bool = True
 
     def __post_init__(self) -> None:
-        require_flags(exact=self.exact)
+        require_flags(exact=self.exact, centred=self.centred)
         if isinstance(self.moments, Iterator):
             # They are read more than once.
             object.__setattr__(self, "moments", list(self.moments))
@@ -174,6 +176,39 @@ def _sketch(design: Design, task: Task, system: System, rho: float) -> Task | No
     )
 
 
+def _weighed_apart(
+    design: Design, options: Options, task: Task, system: System, vcov: Variance
+) -> tuple[Task, Variance]:
+    """The task and its variance, where weights come from another covariance than the standard errors do."""
+    if options.method in ("1s", "cue"):
+        raise ModelError(
+            f"weights_vcov and centred are for the updates of '2s' and 'iterated'. Leave them out of "
+            f"'{options.method}'."
+        )
+    own = vcov if options.weights_vcov is None else read_vcov(options.weights_vcov, options.method)
+    if own is not vcov and (own.further_noise or own.small_sample != "auto"):
+        raise ModelError(
+            "weights_vcov is 'robust', 'unadjusted' or Vcov(cluster=...). Give the rest in vcov."
+        )
+    if own.unadjusted and (design.spec.timing or any(part.has_rows for part in system.further)):
+        raise ModelError("Unadjusted weights work with neither timing nor your own moments. Use 'robust'.")
+    if own.unadjusted and not options.centred:
+        raise ModelError("Unadjusted weights are always centred. Leave out `centred`.")
+    clusters = cluster_codes(design, own.cluster)
+    theirs: Any = (clusters, cluster_codes(design, vcov.cluster))
+    alike = own.words == vcov.words and np.array_equal(*theirs)
+    weigher = replace(
+        system,
+        sample=replace(_sample(design, clusters), centred=bool(options.centred)),
+        structure=replace(system.structure, unadjusted=own.unadjusted),
+    )
+    task = replace(
+        task, weigher=weigher, weigher_efficient=alike, noise_in_weights=task.noise_in_weights and alike
+    )
+    words = [own.words] * (not alike) + ["uncentred"] * (not options.centred)
+    return task, replace(vcov, aside=f" (weights: {', '.join(words)})" * bool(words))
+
+
 def prepare(design: Design, options: Options, as_given: bool = False) -> Prepared:
     """Check the options against the design, and build its moments. Nothing is compiled yet.
 
@@ -249,6 +284,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         nudges=tuple((entry, linear.index(label)) for entry, label in enumerate(nudged, len(searched))),
         log_costs=supply is not None and supply.form == "log",
         floor=supply.floor if supply else None,
+        ceiling=supply.ceiling if supply else None,
         unadjusted=vcov.unadjusted,
         inversion=design.spec.inversion,
         linear=len(linear),
@@ -287,4 +323,6 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         task = replace(task, sketch=partial(_sketch, design, task, system, first_rho))
     if has_rows:
         check_start(task, options.method)
+    if options.weights_vcov is not None or not options.centred:
+        task, vcov = _weighed_apart(design, options, task, system, vcov)
     return Prepared(task, system, labels, [*given, *fixed], vcov, clusters)

@@ -59,6 +59,8 @@ class Task:
     stage: NDArray[np.bool_] | None = None
     mend: Callable[[Surface, Point], Point] | None = None  # makes the other moments computable after that
     sketch: Callable[[], "Task | None"] | None = None  # the same on a sample of very large data
+    weigher: Model | None = None  # the same moments, with the covariance that weights are to come from
+    weigher_efficient: bool = True  # whether that covariance has the limit of the model's own
 
     def first_surface(self, method: str) -> Surface:
         """The model under the baseline weights, sharing the program that `method` will compile."""
@@ -269,11 +271,19 @@ class _Run:
                 raise
         return found
 
+    def weighed(self, point: Point) -> Point:
+        """The point, with the moments' covariance that weights come from."""
+        if self.task.weigher is None:
+            return point
+        other = Surface(self.task.weigher, self.surface.weighting, self.task.hint)(point.x, point)
+        return point._replace(moments=point.moments._replace(spread=other.moments.spread))
+
     def update(self, point: Point, continuous: bool = False) -> Point:
         """Move to weights that are efficient at `point`, and evaluate it under them."""
         noise = np.zeros_like(point.inverse)
         if self.task.noise is not None and self.task.noise_in_weights:
             noise = sum(self.task.noise(self.surface, point).values(), noise)
+        point = self.weighed(point)
         noise = noise + ballast(point, noise, self.task.baseline, self.task.space.free)
         if singular(covariance := point.moments.covariance + noise) and not like_baseline(
             covariance, self.task.baseline
@@ -291,6 +301,7 @@ class _Run:
             job = (space.labels, space.free, space.lower, space.upper, choices, task.noise is None)
             # The moments at the start tell whether data and model are the same, on any machine.
             marks = [point.x, moments.mean, np.diag(moments.covariance), np.diag(self.first)]
+            marks += [np.diag(self.weighed(point).moments.covariance)] if task.weigher else []
             checkpoint = Checkpoint(settings.checkpoint, job, np.concatenate(marks))
             # Dispersed starts are all made again, because the file holds only the best point.
             if (saved := checkpoint.read()) and (saved["step"] > 1 or settings.starts == 1):
@@ -321,7 +332,7 @@ class _Run:
             if method != "iterated" and self.step == final:
                 return found
             if method == "iterated" and self.step > 1:
-                if not found.converged or _drift(found.point, self.surface.weighting) < SETTLED:
+                if not found.converged or _drift(self.weighed(found.point), self.surface.weighting) < SETTLED:
                     return found
                 if self.step > MAX_UPDATES:
                     self.faults.append(

@@ -61,10 +61,11 @@ class Sample:
     mask: Array  # (rows,) one for an observation, zero for padding
     clusters: Array | None = None  # (rows,) codes below `cluster_count`; (rows, 3) for two ways
     cluster_count: int = static(default=0)
+    centred: bool = static(default=True)
 
     def spread(self, rows: Array) -> Spread:
         """The covariance of moments (rows, M), which are zero on padding."""
-        mean = self.mask @ rows / self.count
+        mean = self.mask @ rows / self.count if self.centred else xp.zeros(rows.shape[1])
 
         def sums(codes: Array | None) -> Array:
             if codes is None:

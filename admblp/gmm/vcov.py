@@ -59,6 +59,7 @@ class Variance(Vcov):
     """A user's `vcov`, in whichever form it was given."""
 
     unadjusted: bool = False
+    aside: str = ""  # words for weights that are of another kind
 
     @property
     def further_noise(self) -> bool:
@@ -69,12 +70,12 @@ class Variance(Vcov):
     def words(self) -> str:
         """How results describe it."""
         if self.unadjusted:
-            return "unadjusted"
+            return "unadjusted" + self.aside
         by = f" by {' and '.join(names)}" if (names := cluster_columns(self.cluster)) else ""
         words = ["robust" if self.cluster is None else f"clustered{by}"]
         words += ["with simulation noise"] * self.simulation
         words += ["with share sampling"] * (self.share_samples is not None)
-        return ", ".join(words + ["many-moment"] * self.many_moments)
+        return ", ".join(words + ["many-moment"] * self.many_moments) + self.aside
 
 
 def read_vcov(vcov: Any, method: str) -> Variance:

@@ -68,9 +68,7 @@ class Fit(Estimates, Analysis):
         if (side := self.design.supply) is None or (supply := self.design.spec.supply) is None:
             return None
         found = margins(baseline_of(self), "cost", None)
-        costs = np.maximum(
-            found.view(found.at(self.values))["cost"], -np.inf if supply.floor is None else supply.floor
-        )
+        costs = np.clip(found.view(found.at(self.values))["cost"], *supply.limits)
         if supply.form == "log":
             costs = np.log(np.where(costs > 0, costs, np.nan))
         return self._effects(side, "gamma", costs - self.rows["omega"], "omega_fe")

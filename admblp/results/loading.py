@@ -38,7 +38,9 @@ from admblp.runtime.devices import Compute
 
 def _specification(model: Mapping[str, Any]) -> Specification:
     parts: dict[str, Any] = {
-        name: None if model.get(name) is None else kind(**fields(model[name], names))
+        name: None
+        if model.get(name) is None
+        else kind(**{k: model[name][k] for k in names if k in model[name]})
         for name, (kind, names) in MODEL_PARTS.items()
     }
     # Settings that are newer than the file keep their defaults.

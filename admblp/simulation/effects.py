@@ -74,7 +74,7 @@ def _residuals(result: Fit | Posterior, name: str) -> Floats:
     else:
         costs = margins(base, "cost", None)
         outcome, formula, prefix = costs.view(costs.at(values))["cost"], design.supply.formula, "gamma"
-        outcome = outcome if supply.floor is None else np.maximum(outcome, supply.floor)
+        outcome = np.clip(outcome, *supply.limits)
         outcome = np.log(outcome) if supply.form == "log" else outcome
     slots = base.slots([f"{prefix}[{term}]" for term in formula.names])
     return outcome - formula.values(design.table) @ values[slots]

@@ -96,8 +96,7 @@ NESTED = PRODUCTS.assign(nesting_ids=PRODUCTS["region"])
         ({}, {"sigmas": 1}, "no argument 'sigmas'"),
         ({"products": NESTED}, {}, "rho must be 2 × 1 or 1 × 1"),
         ({"products": NESTED}, {"rho": [0, 0.3]}, r"fixed=\{'rho\[0\]': 0\}"),
-        ({"costs": "w"}, {"costs_bounds": (0, 5)}, "costs_bounds"),
-        ({"costs": "w", "add_exogenous": False}, {}, "cost term 1"),
+        ({"costs": "w"}, {"costs_bounds": (5, 0)}, "ceiling must be a number above 5"),
         ({"costs": "w", "products": PRODUCTS.assign(covariance_instruments=1)}, {}, "covariance_instruments"),
     ],
 )

@@ -42,7 +42,7 @@ class Costing:
     factor: Array
     change: Array
     log: bool
-    floor: float | None
+    limits: tuple[float, float]  # of costs in their equation
 
     @property
     def uses(self) -> Any:
@@ -52,8 +52,9 @@ class Costing:
         """Given the costs (observed rows,) before the change."""
         costs = xp.where(added, self.seed, observed[source])
         if self.shift is not None:
-            floored = observed if self.floor is None else xp.maximum(observed, self.floor)
-            costs = _moved(self.log, costs, self.shift(values, xp.log(floored) if self.log else floored))
+            low, high = self.limits
+            held = xp.minimum(xp.maximum(observed, low), high)
+            costs = _moved(self.log, costs, self.shift(values, xp.log(held) if self.log else held))
         slopes = xp.broadcast_to(values[self.slots], (len(costs), len(self.slots)))
         return _Costs(
             costs + self.anchor, self.scale, slopes, self.follows, self.factor, self.change, self.log

@@ -240,7 +240,7 @@ def _costing(
     if design.supply is not None:
         omega = np.where(stated, 0.0, np.nan_to_num(own_column(products, "omega")))
         shift = read_shift(base, "supply", after, ~stated, omega, layout.rows)
-        slots = base.slots([f"gamma[{name}]" for name in design.supply.endogenous])
+        slots = base.slots([f"gamma[{name}]" for name in design.output_terms])
         # A stated cost of an added product is at no known quantity, so it stays put.
         scale = _scale(design, after.iloc[np.where(added & stated, 0, np.arange(len(after)))])
     arrays: Any = {
@@ -252,14 +252,15 @@ def _costing(
         "scale": scale,
     }
     padded = jax.tree.map(lambda leaf: layout.rows.pad(leaf, None), arrays)
-    return Costing(shift=shift, slots=slots, log=log, floor=supply and supply.floor, **padded)  # type: ignore[arg-type]
+    limits = supply.limits if supply else (-np.inf, np.inf)
+    return Costing(shift=shift, slots=slots, log=log, limits=limits, **padded)  # type: ignore[arg-type]
 
 
 def _scale(design: Design, table: pd.DataFrame) -> Terms | None:
     """The terms of cost that depend on quantity, as functions of shares."""
-    if design.supply is None or design.spec.supply is None or not design.supply.endogenous:
+    if design.supply is None or design.spec.supply is None or not design.output_terms:
         return None
-    formula, shares = design.supply.formula.only(design.supply.endogenous), design.spellings("shares")
+    formula, shares = design.supply.formula.only(design.output_terms), design.spellings("shares")
     if (quantity := design.spec.supply.quantity) is None:
         return formula.terms(table, shares)
     spellings, size = design.spellings(quantity), "quantity per share"

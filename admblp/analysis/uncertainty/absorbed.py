@@ -164,7 +164,7 @@ def _variance(
             "or not saved, or for more than 10,000 effects. Use weighted=False."
         )
     variance = slopes @ fit.cov.to_numpy() @ slopes.T
-    if fit.vcov == "unadjusted":
+    if fit.vcov.startswith("unadjusted"):
         variance += xi.var() * (averages @ averages.T).toarray()
     else:
         sums = indicators(np.arange(len(xi)) if clusters is None else clusters)

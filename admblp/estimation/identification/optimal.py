@@ -39,6 +39,11 @@ Columns = dict[str, Floats]
 
 def optimal_design(design: Design, fit: Fit, expected_prices: Any) -> Design:
     """The design of `Problem.optimal_instruments`."""
+    if design.spec.supply and (names := design.spec.supply.endogenous):
+        raise ModelError(
+            f"Optimal instruments need expected costs, which are unknown with Supply's endogenous "
+            f"{listing(names)}. Keep the instruments that you have."
+        )
     values = _first_estimates(design, fit)
     table, delta = _expected_markets(design, fit, values, expected_prices)
     slopes = _slopes(design, fit, values, table, delta)
@@ -183,6 +188,7 @@ def _costs(design: Design, fit: Fit, values: dict[str, float], table: pd.DataFra
         costs = np.maximum(
             design.net_prices - rows.unpad(found), floor if supply.floor is None else supply.floor
         )
+        costs = np.minimum(costs, supply.limits[1])
         observed = np.log(costs) if supply.form == "log" else costs
         index += observed - fit.rows["omega"] - _index(side, "gamma", values, design.table)
     return np.exp(index) if supply.form == "log" else index

@@ -234,6 +234,7 @@ def optimal_moments(base: Baseline, fixed: Any, survey: Survey, records: Any) ->
             survey,
             "1",
             cells=partial(cells, k),
+            scores=pd.Series(observed[:, k], table.index, name=labels[k]),
         )
         for k in _informative(design, labels, observed)
     ]

@@ -100,9 +100,11 @@ class ScoreMoment(MicroMoment):
 
     `cells(design, agents, people, the codes of T markets, W)` gives it (N + T, D) by first choice, with the
     outside goods last; or (N + T, 1 + W, D), where the second choice has the outside good first.
+    `scores` is a Series of the statistic for each record.
     """
 
     cells: Any = None
+    scores: Any = None
 
     def __repr__(self) -> str:
         return f"MicroMoment({self.name!r}, {self.value:.6g})"

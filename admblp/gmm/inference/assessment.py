@@ -74,6 +74,7 @@ class _Assessor:
         self.ballast = ballast(point, self.beyond, task.baseline, task.space.free)
         self.unweighted = bool(further) and not task.noise_in_weights
         self.efficient = not (outcome.method == "1s" or task.nudges or self.unweighted) and self.parts is None
+        self.efficient &= task.weigher_efficient
 
     def anchor(self) -> Anchor:
         labels = self.task.space.labels

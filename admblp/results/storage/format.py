@@ -24,7 +24,10 @@ MODEL = (
 MODEL_PARTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "integration": (Integration, ("kind", "size", "seed", "shared")),
     "inversion": (Inversion, ("tolerance", "max_iterations", "derivative")),
-    "supply": (Supply, ("costs", "form", "instruments", "absorb", "ownership", "floor", "quantity")),
+    "supply": (
+        Supply,
+        ("costs", "form", "instruments", "absorb", "ownership", "floor", "quantity", "ceiling", "endogenous"),
+    ),
     "timing": (Timing, ("period", "unit", "demand", "supply", "phi")),
 }
 PRODUCTS = ("table", "sources", "markets", "shares", "kept", "notes")

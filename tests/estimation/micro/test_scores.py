@@ -52,7 +52,8 @@ def test_records_have_the_frequencies_of_plain_numpy():
 def test_scores_agree_with_pyblp(second):
     (problem, fit), survey = first(), admblp.Survey("panel", 60)
     records = consumers(fit, survey, second_choices=second)
-    values = [moment.value for moment in problem.optimal_micro_moments(fit, survey, records)]
+    records = records.sample(frac=1, random_state=0)
+    moments = problem.optimal_micro_moments(fit, survey, records)
 
     agents = fit.agents()
     formulations = (pyblp.Formulation("prices + x"), pyblp.Formulation("1 + x"))
@@ -77,7 +78,8 @@ def test_scores_agree_with_pyblp(second):
         ]
     dataset = pyblp.MicroDataset("panel", 60, lambda t, p, a: np.ones((a.size, *[1 + p.size] * (1 + second))))
     scores = results.compute_micro_scores(dataset, pd.DataFrame(data), pyblp.Integration("product", 9))
-    close(values, np.mean(scores, axis=1))
+    close([moment.value for moment in moments], np.mean(scores, axis=1))
+    close([moment.scores[records.index] for moment in moments], scores)
 
 
 @pytest.mark.slow
