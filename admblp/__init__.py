@@ -45,12 +45,14 @@ __all__ = [
 
 # Loaded on first use, to keep the import quick.
 _LAZY = {
+    "Calibration": "results.calibration",
     "Counterfactual": "analysis.counterfactuals.outcome",
     "Frac": "results.frac",
     "MicroMoment": "estimation.micro.statistics",
     "Survey": "estimation.micro.statistics",
     "Moment": "estimation.custom.moment",
     "Posterior": "results.posterior",
+    "calibrate": "calibration.calibrating",
     "compare": "output.tables",
     "from_pyblp": "conversion.problems",
     "load": "results.loading",

@@ -114,6 +114,8 @@ class Baseline:
 
     def ownership(self, given: Any = None) -> Ownership:
         """Over the design's rows: as `given`, or else as the design or the firm ids have it."""
+        if isinstance(given, Ownership):
+            return given
         design = self.design
         given = design.ownership if given is None else given
         if given is None and "firm_ids" not in design.table:
@@ -176,17 +178,25 @@ class Baseline:
 
     def square(self, output: str, names: tuple[str, str], outside: bool = False) -> Shown:
         """One market's matrix, labelled by product ids if there are any."""
-        table, count = self.table, len(self.table)
-        ids = pd.Index(table["product_ids"]) if "product_ids" in table else table.index.to_flat_index()
-        columns = pd.Index([*ids, "outside"], tupleize_cols=False) if outside else ids
-        where = (0, np.arange(count)[:, None], np.array([*range(count), *[-1] * outside]))
-        return Shown(output, where, (ids.rename(names[0]), columns.rename(names[1])))
+        return square(output, product_ids(self.table), np.arange(len(self.table)), names, outside)
 
     def require_prices(self, what: str) -> None:
         if not self.design.has_prices:
             raise ModelError(
                 f"{what} need demand to depend on prices. Use them in `linear` or `interactions`."
             )
+
+
+def product_ids(table: pd.DataFrame) -> pd.Index:
+    """What labels products: their ids, or else their rows'."""
+    return pd.Index(table["product_ids"]) if "product_ids" in table else table.index.to_flat_index()
+
+
+def square(output: str, ids: pd.Index, at: Codes, names: tuple[str, str], outside: bool) -> Shown:
+    """The rows and columns `at` (n,) of one market's matrix, and then any last column for the `outside`."""
+    columns = pd.Index([*ids, "outside"], tupleize_cols=False) if outside else ids
+    where = (0, at[:, None], np.array([*at, *[-1] * outside]))
+    return Shown(output, where, (ids.rename(names[0]), columns.rename(names[1])))
 
 
 def pad(products: Products, layout: Layout) -> Products:

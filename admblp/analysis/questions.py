@@ -1,5 +1,6 @@
 """The post-estimation methods, written once for a fit, for draws and for a user's own function."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ from admblp.analysis import pricing as firms
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.counterfactuals.counterfactual import counterfactual
 from admblp.analysis.counterfactuals.scenario import Changes
+from admblp.analysis.mergers import monopolist, screens
+from admblp.analysis.mergers.after import After
 from admblp.analysis.quantities import Quantity
 
 
@@ -38,6 +41,9 @@ class Questions:
     def _ask(self, question: Question, se: bool) -> Any:
         raise NotImplementedError
 
+    def _build(self, build: Callable[..., Quantity], *arguments: Any, se: bool) -> Any:
+        return self._ask(Question(build, *arguments), se)
+
     def own_elasticities(self, name: str = "prices", *, absorbed: Any = None, se: bool = False) -> Any:
         """The elasticity of each product's share to its own value of the column `name`.
 
@@ -46,10 +52,20 @@ class Questions:
         return self._ask(Question(substitution.own_elasticities, name, absorbed), se)
 
     def elasticities(
-        self, market: Any, name: str = "prices", *, absorbed: Any = None, se: bool = False
+        self,
+        market: Any,
+        name: str = "prices",
+        *,
+        by: str | None = None,
+        absorbed: Any = None,
+        se: bool = False,
     ) -> Any:
-        """One market's elasticities: of each row's share to each column's value of `name`."""
-        return self._ask(Question(substitution.elasticities, market, name, absorbed), se)
+        """One market's elasticities: of each row's share to each column's value of `name`.
+
+        With `by`, a column such as "firm_ids", they are of each group's sales to a proportional rise
+        throughout another.
+        """
+        return self._ask(Question(substitution.elasticities, market, name, absorbed, by), se)
 
     def aggregate_elasticities(
         self, name: str = "prices", *, factor: float = 0.0, absorbed: Any = None, se: bool = False
@@ -60,13 +76,16 @@ class Questions:
         """
         return self._ask(Question(substitution.aggregate_elasticities, name, factor, absorbed), se)
 
-    def diversion(self, market: Any, *, removal: bool = False, se: bool = False) -> Any:
+    def diversion(
+        self, market: Any, *, removal: bool = False, by: str | None = None, se: bool = False
+    ) -> Any:
         """Where the sales go that each row's product loses to a small price rise, or on its `removal`.
 
         The last column is the outside good, and each row sums to one. In a model without prices, a small
-        fall in mean utility takes the place of the price rise.
+        fall in mean utility takes the place of the price rise. With `by`, a column such as "firm_ids",
+        a whole group's prices rise in proportion, or all its products are removed.
         """
-        return self._ask(Question(substitution.diversion, market, removal), se)
+        return self._ask(Question(substitution.diversion, market, removal, by), se)
 
     def probabilities(self, market: Any, *, se: bool = False) -> Any:
         """Each agent's chance of choosing each product of one market, and in the last column none.
@@ -109,14 +128,40 @@ class Questions:
         *,
         ownership: Any = None,
         relative: bool = False,
+        multiproduct: bool = False,
         observed_ownership: Any = None,
         se: bool = False,
     ) -> Any:
         """Upward pricing pressure (Farrell and Shapiro 2010) from new owners, given as in `counterfactual`.
 
         It is diversion to the newly owned products times their markups; if `relative`, over price (GUPPI).
+        The `multiproduct` form (Jaffe and Weyl 2013) holds the sales of a firm's other products fixed,
+        rather than their prices.
         """
-        return self._ask(Question(firms.upp, firm_ids, ownership, relative, observed_ownership), se)
+        build = screens.joint_pressure if multiproduct else firms.upp
+        return self._ask(Question(build, firm_ids, ownership, relative, observed_ownership), se)
+
+    def required_efficiency(
+        self, firm_ids: Any = None, *, ownership: Any = None, observed_ownership: Any = None, se: bool = False
+    ) -> Any:
+        """The fraction by which each marginal cost must fall for new owners to leave all prices as they are.
+
+        The owners are given as in `counterfactual`, where `cost_factor` is one less this (Werden 1996).
+        """
+        return self._ask(Question(screens.required_efficiency, firm_ids, ownership, observed_ownership), se)
+
+    def hypothetical_monopolist(
+        self, products: Any, ssnip: float = 0.05, *, observed_ownership: Any = None, se: bool = False
+    ) -> Any:
+        """What the sole seller of these `products` would do, all other prices held, in each market with any.
+
+        `products` is a list of ids, true or false by product, or a condition such as "segment == 'mild'".
+        `price_rise` is its best rise, averaged by earlier sales, and `largest_rise` that of any one product.
+        A uniform rise of `ssnip` adds `profit_change` to `profit_before`, and loses the fraction
+        `actual_loss` of the units sold. It would break even if each product lost `critical_loss`.
+        """
+        question = Question(monopolist.hypothetical_monopolist, products, ssnip, observed_ownership)
+        return self._ask(question, se)
 
     def consumer_surplus(
         self, *, by: str | None = None, drop_upward: bool = False, units: str | None = None, se: bool = False
@@ -148,6 +193,7 @@ class Questions:
         fixed_prices: Any = None,
         absorbed: Any = None,
         observed_ownership: Any = None,
+        markets: Any = None,
         by: str | None = None,
         drop_upward: bool = False,
         units: str | None = None,
@@ -179,9 +225,13 @@ class Questions:
             absorbed: Mean tastes that fixed effects hide: `{term: coefficient}`, or the table from
                 `absorbed_coefficients`. The table's sampling error is counted; numbers are taken as known.
             observed_ownership: The ownership that costs are inferred from, as in `costs`.
+            markets: The ids of the only markets to change and report. Values by product still cover all.
             by, drop_upward, units: As in `consumer_surplus`.
             max_iterations: The limit on each market's search for prices.
             se: Whether to print standard errors. `tidy()` gives them either way.
         """
         given = {name: value for name, value in locals().items() if name not in ("self", "se")}
-        return self._ask(Question(counterfactual, Changes(**given)), se)
+        outcome = self._ask(Question(counterfactual, changes := Changes(**given)), se)
+        # A copy, as the caller may go on to change these arrays for another scenario.
+        outcome.after = After(self._build, copy.deepcopy(changes))
+        return outcome

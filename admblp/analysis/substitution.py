@@ -5,23 +5,33 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
 from admblp.analysis.arguments import unused
-from admblp.analysis.baseline import Baseline, Demand
+from admblp.analysis.baseline import Baseline, Demand, product_ids, square
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
-from admblp.analysis.quantities import Quantity
-from admblp.design.checks import column, numeric
+from admblp.analysis.quantities import Quantity, Shown
+from admblp.design.checks import column, id_codes, numeric
+from admblp.design.design import Design
 from admblp.design.formulas.expressions import parse
 from admblp.design.formulas.formula import Formula
+from admblp.design.layout import Axis
 from admblp.design.sales import units_per_share
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError
 from admblp.files.names import find_column
-from admblp.model import substitution
+from admblp.model import groups, substitution
 from admblp.model.market import Market
 from admblp.runtime.blocks import Blocks
+
+# Each kind of matrix, between products and between groups of them.
+MATRICES = {
+    "elasticity": (substitution.elasticities, groups.group_elasticities),
+    "diversion": (substitution.diversion, groups.group_diversion),
+    "removal": (substitution.removal_diversion, groups.group_removal),
+}
 
 
 def in_terms_of(base: Baseline, name: str, absorbed: Any) -> tuple[Demand, list[Caution]]:
@@ -78,17 +88,44 @@ def matrix(function: Callable[[Market], Array], market: Market, _: Blocks) -> Bl
     return Blocks(markets={"matrix": function(market)})
 
 
+def _grouped(function: Callable[[Market, Array], Array], market: Market, members: Blocks) -> Blocks:
+    return Blocks(markets={"matrix": function(market, members.rows)})
+
+
+def matrix_function(kind: str, by: str | None) -> Partial:
+    """The market function for one of `MATRICES`. Its rows are the members that `between` gives."""
+    single, grouped = MATRICES[kind]
+    return Partial(matrix, Partial(single)) if by is None else Partial(_grouped, Partial(grouped))
+
+
+def between(
+    design: Design, table: pd.DataFrame, rows: Axis, kind: str, name: str, by: str | None
+) -> tuple[Any, Shown]:
+    """For one market's products at these `rows`: any groups' members (J, G), and the matrix's labels."""
+    outside = kind != "elasticity"
+    sales = "quantities of" if design.spec.expenditure else "shares of"
+    names = ("from", "to") if outside else (sales, f"{name} of")
+    if by is None:
+        return None, square("matrix", product_ids(table), rows.positions, names, outside)
+    if not isinstance(by, str):
+        raise ModelError(
+            f"`by` names a column of the products, such as 'firm_ids', not a {type(by).__name__}."
+        )
+    codes, ids = id_codes(table, by)
+    return rows.pad(np.eye(len(ids))[codes]), square("matrix", ids, np.arange(len(ids)), names, outside)
+
+
 def own_elasticities(base: Baseline, name: str, absorbed: Any) -> Quantity:
     demand, notes = in_terms_of(base, name, absorbed)
     return base.quantity(Partial(_own), demand, {"own_elasticity": base.by_product("elasticity")}, notes)
 
 
-def elasticities(base: Baseline, market: Any, name: str, absorbed: Any) -> Quantity:
+def elasticities(base: Baseline, market: Any, name: str, absorbed: Any, by: str | None) -> Quantity:
     base = base.only(market)
     demand, notes = in_terms_of(base, name, absorbed)
-    sales = "quantities of" if base.design.spec.expenditure else "shares of"
-    shown = {"elasticity": base.square("matrix", (sales, f"{name} of"))}
-    return base.quantity(Partial(matrix, Partial(substitution.elasticities)), demand, shown, notes)
+    members, shown = between(base.design, base.table, base.layout.rows, "elasticity", name, by)
+    function = matrix_function("elasticity", by)
+    return base.quantity(function, demand, {"elasticity": shown}, notes, Blocks(rows=members))
 
 
 def aggregate_elasticities(base: Baseline, name: str, factor: float, absorbed: Any) -> Quantity:
@@ -99,7 +136,7 @@ def aggregate_elasticities(base: Baseline, name: str, factor: float, absorbed: A
     return base.quantity(Partial(_aggregate, np.float64(factor)), demand, shown, notes)
 
 
-def diversion(base: Baseline, market: Any, removal: bool) -> Quantity:
+def diversion(base: Baseline, market: Any, removal: bool, by: str | None) -> Quantity:
     base = base.only(market)
     demand = base.demand(base.products())
     if not base.design.has_prices:
@@ -108,6 +145,6 @@ def diversion(base: Baseline, market: Any, removal: bool) -> Quantity:
             base.table.assign(prices=1.0), ["prices"]
         )
         demand = base.demand(base.products()._replace(priced=fall), [], {"fall": -1.0})
-    function = Partial(substitution.removal_diversion if removal else substitution.diversion)
-    shown = {"diversion": base.square("matrix", ("from", "to"), outside=True)}
-    return base.quantity(Partial(matrix, function), demand, shown)
+    kind = "removal" if removal else "diversion"
+    members, shown = between(base.design, base.table, base.layout.rows, kind, "prices", by)
+    return base.quantity(matrix_function(kind, by), demand, {"diversion": shown}, (), Blocks(rows=members))

@@ -129,6 +129,7 @@ def _fit_or_check(
     cluster: Annotated[str | None, _flag("COLUMN", "Cluster the errors by this column.")] = None,
     start: Annotated[str | None, _flag("FILE", "Start from a saved result.")] = None,
     checkpoint: Annotated[str | None, _flag("FILE", "Save progress here, and resume from it.")] = None,
+    margins: Annotated[str | None, _flag("COLUMN", "Calibrate to these margins, with no estimation.")] = None,
     merge: Merge = None,
     settings: Annotated[
         list[str] | None,
@@ -168,6 +169,7 @@ def _fit_or_check(
         "estimate.vcov.cluster": cluster,
         "estimate.start": start,
         "estimate.checkpoint": checkpoint,
+        "calibrate.margins": margins,
         "counterfactuals.merger.merge": _firms(merge) if merge else None,
         "compute.device": device,
         "output.folder": output,
@@ -193,8 +195,8 @@ def show(
     json: Json = False,
 ) -> None:
     """Print saved results, or ask more of one."""
+    from admblp.cli.mergers import merging
     from admblp.cli.output import result_facts, result_text
-    from admblp.cli.study import merging
     from admblp.display.summaries import table_text
     from admblp.output.tables import compare
     from admblp.results.loading import load

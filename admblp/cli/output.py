@@ -8,8 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from admblp.display.spelling import printable
+from admblp.display.summaries import table_text
 from admblp.errors import DataError, ModelError
 from admblp.output.tables import is_posterior
+from admblp.results.calibration import Calibration
 from admblp.results.fit import Fit
 from admblp.results.spreadsheets import write_table, write_workbook
 from admblp.runtime.checkpoints import atomic
@@ -18,6 +21,7 @@ from admblp.runtime.checkpoints import atomic
 RECORD = ".admblp-files"
 FILES = ("result.admblp", "result.json", "summary.txt", "estimates.tex", "report.html", "tables.xlsx")
 TABLES = ("estimates", "products", "draws")
+Further = Mapping[str, pd.DataFrame]
 COUNTERFACTUAL_TABLES = ("effects", "firms", "markets", "products", "groups")
 # Excel files are slow to write, and longer tables are of little use in them.
 WORKBOOK_ROWS = 100_000
@@ -30,11 +34,16 @@ def _stem(name: str) -> str:
 class Folder:
     """Where a run's files go. Whatever would stop them being written is found before estimating."""
 
-    def __init__(self, path: Path, inputs: Sequence[Path], counterfactuals: Iterable[str]) -> None:
+    def __init__(
+        self, path: Path, inputs: Sequence[Path], counterfactuals: Iterable[str], further: Iterable[str] = ()
+    ) -> None:
         self.path, self.written = path, list[str]()
         if len(set(stems := [_stem(name) for name in counterfactuals])) < len(stems):
             raise ModelError("Two counterfactuals would have the same file name. Give them distinct names.")
         tables = [*TABLES, *(f"{stem}-{table}" for stem in stems for table in COUNTERFACTUAL_TABLES)]
+        tables += map(_stem, further)
+        if len(set(tables)) < len(tables):
+            raise ModelError("Two tables would have the same file name. Give them distinct names.")
         try:
             path.mkdir(parents=True, exist_ok=True)
             record = (path / RECORD).read_text("utf-8").splitlines() if (path / RECORD).exists() else []
@@ -101,7 +110,7 @@ def _products(fit: Fit) -> pd.DataFrame:
     return table
 
 
-def result_tables(result: Any, outcomes: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+def result_tables(result: Any, outcomes: Mapping[str, Any], further: Further) -> dict[str, pd.DataFrame]:
     """The tables of a result and its counterfactuals, by the stems of their files."""
     tables = {"estimates": result.tidy().rename_axis("label").assign(converged=bool(result.converged))}
     if isinstance(result, Fit):
@@ -114,7 +123,7 @@ def result_tables(result: Any, outcomes: Mapping[str, Any]) -> dict[str, pd.Data
         }
         own["products"] = own["products"].rename_axis("row").reset_index()
         tables |= {f"{_stem(name)}-{title}": table for title, table in own.items() if table is not None}
-    return tables
+    return tables | {_stem(title): table for title, table in further.items()}
 
 
 def _effects(outcome: Any) -> pd.DataFrame:
@@ -122,11 +131,18 @@ def _effects(outcome: Any) -> pd.DataFrame:
     return table.rename_axis("effect")
 
 
-def result_facts(result: Any, outcomes: Mapping[str, Any]) -> dict[str, Any]:
+def result_facts(result: Any, outcomes: Mapping[str, Any], further: Further | None = None) -> dict[str, Any]:
     """What `--json` prints of a result and its counterfactuals."""
-    gmm = isinstance(result, Fit)
+    calibrated = isinstance(result, Calibration)
+    gmm = isinstance(result, Fit) and not calibrated
     facts = {
-        "estimator": "gmm" if gmm else "sample" if is_posterior(result) else "frac",
+        "estimator": "calibration"
+        if calibrated
+        else "gmm"
+        if gmm
+        else "sample"
+        if is_posterior(result)
+        else "frac",
         "method": result.method,
         "converged": bool(result.converged),
         "interrupted": bool(getattr(result, "interrupted", False)),
@@ -142,7 +158,7 @@ def result_facts(result: Any, outcomes: Mapping[str, Any]) -> dict[str, Any]:
         }
     facts |= {
         "estimates": result.tidy(),
-        "tables": getattr(result, "tables", {}),
+        "tables": {**getattr(result, "tables", {}), **(further or {})},
         "warnings": result.warnings,
         "warning_codes": [own.code for own in result.warnings],
     }
@@ -160,7 +176,10 @@ def result_facts(result: Any, outcomes: Mapping[str, Any]) -> dict[str, Any]:
     return facts
 
 
-def result_text(result: Any, outcomes: Mapping[str, Any]) -> str:
+def result_text(result: Any, outcomes: Mapping[str, Any], further: Further | None = None) -> str:
     """The summaries of a result and its counterfactuals."""
     parts = (f"== {name} ==\n{outcome.summary()}" for name, outcome in outcomes.items())
-    return "\n\n".join([result.summary(), *parts])
+    # Tables by product are left to their files.
+    short = {title: own for title, own in (further or {}).items() if own.index.name != "row"}
+    tables = (printable(f"== {title} ==\n{table_text(own)}") for title, own in short.items())
+    return "\n\n".join([result.summary(), *parts, *tables])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from admblp.cli.console import INTERRUPTED, NOT_CONVERGED, as_json, say
+from admblp.cli.mergers import further_tables, further_titles
 from admblp.cli.model_file import Job
 from admblp.cli.output import Folder, result_facts, result_tables, result_text
 from admblp.cli.study import Study
@@ -18,10 +19,10 @@ def run_fit(job: Job, json: bool, quiet: bool) -> int:
     tell: Callable[[str], None] = (lambda text: None) if quiet else say
     study = Study(job)
     facts = study.describe()
-    folder = Folder(job.folder, job.inputs, study.counterfactuals)
+    folder = Folder(job.folder, job.inputs, study.counterfactuals, further_titles(job))
     tell(
-        f"Estimating {len(facts['parameters'])} parameters from {facts['observations']:,} products in "
-        f"{facts['markets']:,} markets"
+        f"{'Estimating' if study.calibration is None else 'Calibrated'} {len(facts['parameters'])} "
+        f"parameters from {facts['observations']:,} products in {facts['markets']:,} markets"
     )
     result = study.estimate(False if quiet else None)
     # The estimate is the costly part, so it is kept before anything else can fail.
@@ -37,8 +38,13 @@ def run_fit(job: Job, json: bool, quiet: bool) -> int:
             outcomes[name] = result.counterfactual(**changes)
         except (DataError, ModelError) as error:
             errors.append(f"Counterfactual '{name}': {error}")
+    more = {}
+    try:
+        more = further_tables(job, result, study.counterfactuals) if result.converged else {}
+    except (DataError, ModelError) as error:
+        errors.append(str(error))
 
-    text, data = result_text(result, outcomes), as_json(result_facts(result, outcomes))
+    text, data = result_text(result, outcomes, more), as_json(result_facts(result, outcomes, more))
     folder.text("summary.txt", text)
     folder.text("result.json", data)
     print(data if json else text, flush=True)
@@ -51,12 +57,14 @@ def run_fit(job: Job, json: bool, quiet: bool) -> int:
 
     tell(f"Writing to {folder.path}")
     folder.text("estimates.tex", compare(result).to_latex())
-    folder.tables(result_tables(result, outcomes))
+    folder.tables(result_tables(result, outcomes, more))
     if job["output"].get("report", True):
         from admblp.output.report import write_report
 
         options = {key: job["output"][key] for key in ("title", "market") if key in job["output"]}
-        write_report(result, folder.claim("report.html"), counterfactuals=outcomes, **options)
+        # The merger section has the screens already.
+        shown = {title: own for title, own in more.items() if own.index.name != "row"}
+        write_report(result, folder.claim("report.html"), counterfactuals=outcomes, tables=shown, **options)
     if errors:
         raise ModelError(f"{' '.join(errors)} The estimates are in {folder.path}.")
     if not result.converged:

@@ -50,6 +50,11 @@ OWNERSHIP = (str, float, [{"firm": ID, "other": ID, "weight": float}])
 BY_PRODUCT = (float, str)
 COUNTERFACTUAL = {
     "merge": [(*ID, [ID])],
+    "divest": (str, [ID]),
+    "buyer": ID,
+    "efficiency": float,
+    "screens": bool,
+    "markets": [(*ID, [ID])],
     "firm_ids": (str, {str: ID}),
     "ownership": OWNERSHIP,
     **dict.fromkeys(["costs", "cost_factor", "cost_change", "unit_tax", "ad_valorem_tax"], BY_PRODUCT),
@@ -66,6 +71,16 @@ COUNTERFACTUAL = {
     "units": str,
     "max_iterations": int,
     "se": bool,
+}
+RANGE = (float, [float])
+CALIBRATE = {
+    "params": {str: RANGE},
+    "margins": (str, [str], {str: RANGE}),
+    "elasticity": (*RANGE, {str: RANGE}),
+    "diversions": [{"from": ID, "to": ID, "ratio": RANGE, "market": ID}],
+    "by": str,
+    "outside_share": (*RANGE, str),
+    "ownership": OWNERSHIP,
 }
 
 MODEL_FILE = {
@@ -127,9 +142,13 @@ MODEL_FILE = {
             "correlation": [str],
         }
     ],
+    "calibrate": CALIBRATE,
     "counterfactuals": {str: COUNTERFACTUAL},
+    "candidate_markets": {
+        str: {"products": (str, [ID]), "ssnip": float, "observed_ownership": str, "se": bool}
+    },
     "compute": {"device": str, "devices": int, "chunk": int, "memory": float},
-    "output": {"folder": str, "title": str, "market": (*ID, [ID]), "report": bool},
+    "output": {"folder": str, "title": str, "market": (*ID, [ID]), "by": str, "report": bool},
 }
 
 _WORDS = {

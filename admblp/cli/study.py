@@ -9,6 +9,8 @@ import numpy as np
 from admblp.analysis.arguments import Rows
 from admblp.analysis.counterfactuals.assortment import extend
 from admblp.analysis.counterfactuals.pairs import changed_cells
+from admblp.analysis.counterfactuals.scenario import chosen_markets
+from admblp.cli.mergers import calibrated, check_questions, further_titles, with_deal
 from admblp.cli.model_file import Job
 from admblp.cli.problems import build_problem, read_source, require, with_weights
 from admblp.cli.schema import BY_PRODUCT, COUNTERFACTUAL, ESTIMATORS
@@ -16,7 +18,6 @@ from admblp.design.design import Design
 from admblp.errors import ModelError, listing, require_choice
 from admblp.estimation.micro.statistics import MicroMoment, Survey
 from admblp.estimation.tasks import Options, prepare, read_weights
-from admblp.files.names import id_key
 from admblp.gmm.estimator import METHODS, Settings
 from admblp.gmm.vcov import Vcov
 from admblp.problem import design_of
@@ -87,7 +88,7 @@ def _estimator(job: Job) -> tuple[str, dict[str, Any]]:
     if strangers := [key for key in options if key not in ESTIMATORS[name]]:
         hint = " The number of integration nodes is `size` under [integration]." * ("draws" in strangers)
         raise ModelError(f"The method '{method}' does not take {listing(strangers)}. Leave that out.{hint}")
-    if name == "frac" and (job["moments"] or job["surveys"] or job["counterfactuals"]):
+    if name == "frac" and (job["moments"] or job["surveys"] or job["counterfactuals"] or further_titles(job)):
         raise ModelError(
             "FRAC is an approximation that has neither micro moments nor counterfactuals. Leave them out, or "
             "choose another method."
@@ -104,16 +105,6 @@ def _estimator(job: Job) -> tuple[str, dict[str, Any]]:
     return name, options
 
 
-def merging(firms: list[Any]) -> dict[Any, Any]:
-    """`firm_ids` for a list of firms that merge, or for a list of such lists."""
-    groups = firms if firms and all(isinstance(group, list) for group in firms) else [firms]
-    every = [firm for group in groups for firm in group]
-    nested = any(isinstance(firm, list) for firm in every)
-    if nested or min(map(len, groups)) < 2 or len(set(map(id_key, every))) < len(every):
-        raise ModelError(f"Cannot merge {firms}. List two or more firms, and each firm once.")
-    return {firm: group[0] for group in groups for firm in group}
-
-
 def _changes(job: Job, name: str, design: Design) -> dict[str, Any]:
     """The arguments of `counterfactual`, checked as far as they can be without estimates."""
     changes = with_weights(job["counterfactuals"][name])
@@ -121,16 +112,20 @@ def _changes(job: Job, name: str, design: Design) -> dict[str, Any]:
         raise ModelError(
             f'[counterfactuals.{name}] changes nothing. Add a change, such as merge = ["A", "B"].'
         )
-    if "merge" in changes:
-        if "firm_ids" in changes:
-            raise ModelError(f"[counterfactuals.{name}] has both `merge` and `firm_ids`. Keep one of them.")
-        changes["firm_ids"] = merging(changes.pop("merge"))
+    if changes.pop("screens", False) and (
+        "add" in changes or not {"merge", "firm_ids", "ownership"} & set(changes)
+    ):
+        raise ModelError(
+            f"[counterfactuals.{name}] has `screens`, which need new owners and no added products."
+        )
+    chosen_markets(design, changes.get("markets"))
     if "add" in changes:
         changes["add"] = read_source(job, changes["add"], "added products")
     if "pairs" in changes:
         changes["pairs"] = read_source(job, changes["pairs"], "pairs")
     rows = Rows(design, (products := extend(design, changes.get("add"))).table)
     changed_cells(design, products, changes.get("pairs"))
+    changes = with_deal(changes, rows, f"[counterfactuals.{name}]")
     rows.new_firms(changes.get("firm_ids"), rows.firms(changes.get("observed_ownership")))
     for key, value in changes.items():
         if COUNTERFACTUAL[key] is BY_PRODUCT:
@@ -141,21 +136,28 @@ def _changes(job: Job, name: str, design: Design) -> dict[str, Any]:
 
 
 class Study:
-    """Everything that a job asks for. Building it estimates nothing."""
+    """Everything that a job asks for. Building it estimates nothing, but a calibration is its own check."""
 
     def __init__(self, job: Job) -> None:
-        self.estimator, self.options = _estimator(job)
+        self.calibration = calibrated(job) if "calibrate" in job.settings else None
+        self.estimator, self.options = _estimator(job) if self.calibration is None else ("calibrate", {})
         moments, self.records = _moments(job)
         self.options |= {"moments": moments} if moments else {}
         self.draws = self.options.pop("importance_draws", None)
-        self.problem = build_problem(job)
-        self.design = design_of(self.problem)
+        problem: Any = build_problem(job) if self.calibration is None else None
+        self.problem = problem
+        self.design = design_of(problem) if self.calibration is None else self.calibration.design
+        check_questions(job, self.design)
         self.counterfactuals = {name: _changes(job, name, self.design) for name in job["counterfactuals"]}
+        if self.calibration is not None and self.calibration.corners:
+            self.counterfactuals = {name: {"se": True} | own for name, own in self.counterfactuals.items()}
         if "market" in job["output"]:
             self.design.market_code(job["output"]["market"])
 
     def estimate(self, progress: bool | None) -> Any:
         """The fit, posterior or FRAC result."""
+        if self.calibration is not None:
+            return self.calibration
         options = self.options | ({} if self.estimator == "frac" else {"progress": progress})
         problem = self.problem
         if self.draws is not None or self.records:
@@ -176,7 +178,9 @@ class Study:
         """Facts about the data and the model, once the estimator's options are found to suit them."""
         design, people = self.design, self.design.population
         labels, moments = design.labels, [f"demand[{name}]" for name in design.demand.instruments]
-        if self.estimator == "frac":
+        if self.calibration is not None:
+            moments = list(self.calibration.targets.index)
+        elif self.estimator == "frac":
             # Without a correction, FRAC is one regression, which is its own check.
             quick: dict[str, Any] = {"correction": None, "iterate": False}
             labels = self.problem.frac(**self.options | quick).labels
@@ -209,7 +213,7 @@ class Study:
             "endogenous": design.instrumented_terms,
             "moments": moments,
             "counterfactuals": list(self.counterfactuals),
-            "warnings": design.notes,
+            "warnings": design.notes if self.calibration is None else self.calibration.warnings,
         }
 
 

@@ -1,24 +1,23 @@
 """One HTML file that holds the estimates, what they imply and the counterfactuals, and loads nothing."""
 
-import base64
-import io
 import os
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from admblp.design.design import Design
 from admblp.display.html import frame_html
 from admblp.display.summaries import result_html
 from admblp.display.typesetting import escape_html, html_table, page
-from admblp.errors import DataError, ModelError
+from admblp.errors import ModelError
 from admblp.output import plots
+from admblp.output.mergers import merger_sections
+from admblp.output.parts import part
 from admblp.output.tables import compare, is_posterior, named, select
+from admblp.results.calibration import Calibration
 from admblp.results.fit import Fit
 from admblp.runtime.checkpoints import atomic
 
@@ -28,35 +27,13 @@ STYLE = """img {display: block; max-width: 100%; height: auto; margin: 1em 0}
 h1, h2, nav {overflow-wrap: anywhere}
 h2 {border-bottom: 1px solid #ccc; margin-top: 2em}
 h2, h3 {break-after: avoid}
-nav a {margin-right: 1.2em}
+nav a {margin-right: 1.2em; display: inline-block}
 dl {display: grid; grid-template-columns: max-content 1fr; gap: 0.15em 1.2em}
 dd {margin: 0; font-family: monospace; overflow-wrap: anywhere}
 footer {margin-top: 3em; color: #666; font-size: 0.9em}"""
 
 
-def _image(figure: Figure, description: str) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=150)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<img alt="{escape_html(description)}" width="{100 * figure.get_figwidth():.0f}" src="{source}">'
-
-
-def _part(title: str, make: Callable[[], Figure | pd.DataFrame]) -> str:
-    """A figure or table under its heading, with its warnings; or the reason that this model has none."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            made = make()
-        content = _image(made, title) if isinstance(made, Figure) else frame_html(made)
-    except (DataError, ModelError) as error:
-        content = f'<p class="note">Not available. {escape_html(error)}</p>'
-    notes = dict.fromkeys(escape_html(own.message) for own in caught if issubclass(own.category, UserWarning))
-    return "\n".join(
-        [f"<h3>{escape_html(title)}</h3>", content, *(f'<p class="alert">{n}</p>' for n in notes)]
-    )
-
-
-def _model(design: Design) -> str:
+def _model(design: Design, estimated: bool) -> str:
     spec, supply = design.spec, design.spec.supply
     facts = {
         "Mean utility": spec.linear,
@@ -82,6 +59,12 @@ def _model(design: Design) -> str:
         facts["Absorbed effects in costs"] = supply.absorb
         facts["Endogenous in costs"] = ", ".join(design.supply.endogenous)
         facts["Supply instruments"] = ", ".join(design.supply.instruments)
+    if not estimated:
+        facts = {
+            key: text
+            for key, text in facts.items()
+            if not key.startswith("Endogenous") and "instruments" not in key
+        }
     items = (
         f"<dt>{escape_html(key)}</dt><dd>{escape_html(text)}</dd>" for key, text in facts.items() if text
     )
@@ -103,27 +86,27 @@ def _implications(fit: Fit, market: Any) -> list[str]:
 
     market = fit.design.products.market_ids[0] if market is None else market
     return [
-        _part("Elasticities across products", lambda: _spread({"Own-price": fit.own_elasticities()})),
-        _part("Substitution", partial(plots.elasticities, fit, market, products=MOST_PRODUCTS)),
-        _part("Costs and markups across products, under Bertrand pricing", margins),
+        part("Elasticities across products", lambda: _spread({"Own-price": fit.own_elasticities()})),
+        part("Substitution", partial(plots.elasticities, fit, market, products=MOST_PRODUCTS)),
+        part("Costs and markups across products, under Bertrand pricing", margins),
     ]
 
 
 def _result(result: Any, market: Any) -> list[str]:
     parts, design = [result_html(result)], getattr(result, "design", None)
     if design is not None:
-        parts.append(_model(design))
+        parts.append(_model(design, not isinstance(result, Calibration)))
     if is_posterior(result):
         labels = [label for label in result.labels if label not in result.fixed]
         cut = f" (the first {MOST_PANELS} parameters)" * (len(labels) > MOST_PANELS)
         for title, plot in (("Posteriors", plots.posteriors), ("Chains", plots.traces)):
-            parts.append(_part(title + cut, partial(plot, result, labels=labels[:MOST_PANELS])))
+            parts.append(part(title + cut, partial(plot, result, labels=labels[:MOST_PANELS])))
     if (
         design is not None
         and design.heterogeneity.labels
         and (is_posterior(result) or isinstance(result, Fit))
     ):
-        parts.append(_part("Tastes", partial(plots.tastes, result)))
+        parts.append(part("Tastes", partial(plots.tastes, result)))
     if isinstance(result, Fit) and result.design.has_prices:
         if not result.converged:
             parts.append('<p class="alert">What follows rests on a fit that has NOT CONVERGED.</p>')
@@ -138,35 +121,48 @@ def write_report(
     title: str = "Demand estimates",
     counterfactuals: Mapping[str, Any] | None = None,
     market: Any = None,
+    tables: Mapping[str, pd.DataFrame] | None = None,
 ) -> None:
     """Write a self-contained HTML report.
 
     Args:
         results: One result, a list, or `{name: result}`.
-        counterfactuals: `{name: counterfactual}`.
-        market: The market whose elasticities are drawn. Default: the first.
+        counterfactuals: `{name: counterfactual}`. Each merger among them gets a section of its own, with
+            its divestitures and other variants side by side.
+        tables: `{title: table}` to show as well, such as those of `hypothetical_monopolist`.
+        market: The market whose elasticities are drawn. Default: the first. A merger's diversion is
+            shown there too, or by default where concentration rises most.
     """
     results = named(results)
     if not isinstance(counterfactuals := {} if counterfactuals is None else counterfactuals, Mapping):
         raise ModelError("counterfactuals must be a dict, as in {'Merger': fit.counterfactual(...)}.")
+    if not isinstance(tables, Mapping | None) or not all(
+        isinstance(own, pd.DataFrame) for own in (tables or {}).values()
+    ):
+        raise ModelError("tables must be a dict of DataFrames by their titles.")
     for result in results.values():
         if market is not None and isinstance(result, Fit):
             result.design.market_code(market)
 
     labels = list(select((label for result in results.values() for label in result.labels), None))
     cut = f" (the first {MOST_ROWS} parameters)" * (len(labels) > MOST_ROWS)
-    overview = _part(
-        f"Estimates and intervals{cut}", partial(plots.coefficients, results, labels=labels[:MOST_ROWS])
-    )
+    calibrated = all(isinstance(result, Calibration) for result in results.values())
+    title = "Calibrated demand" if calibrated and title == "Demand estimates" else title
+    drawn = partial(plots.coefficients, results, labels=labels[:MOST_ROWS])
+    overview = "" if calibrated else part(f"Estimates and intervals{cut}", drawn)
     if len(results) == 1:
         first, *rest = _result(next(iter(results.values())), market)
-        sections = [("Estimates", [first, overview, *rest])]
+        sections = [("Calibration" if calibrated else "Estimates", [first, overview, *rest])]
     else:
         sections = [("Comparison", [html_table(compare(results).grid), overview])]
         sections += [(f"Estimates: {name}", _result(result, market)) for name, result in results.items()]
+    findings = merger_sections(counterfactuals, market)
+    findings += [(str(name), [frame_html(own, MOST_ROWS)]) for name, own in (tables or {}).items()]
+    # A calibration is only a means to them.
+    sections = findings + sections if calibrated else sections + findings
     for name, outcome in counterfactuals.items():
         priced = "price" in getattr(outcome, "products", ["price"])
-        changes = _part("Price changes", partial(plots.price_changes, outcome)) if priced else ""
+        changes = part("Price changes", partial(plots.price_changes, outcome)) if priced else ""
         sections.append((f"Counterfactual: {name}", [result_html(outcome), changes]))
 
     links = [f'<a href="#s{k}">{escape_html(name)}</a>' for k, (name, _) in enumerate(sections)]

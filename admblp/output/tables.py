@@ -14,6 +14,7 @@ from admblp.display.spelling import printable
 from admblp.display.typesetting import figures
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.labels import find_label
+from admblp.results.calibration import Calibration
 from admblp.results.spreadsheets import write_table, write_workbook
 from admblp.runtime.checkpoints import atomic
 
@@ -73,6 +74,8 @@ def _statistics(result: Any) -> dict[str, Any]:
     if is_posterior(result):
         found = {"Estimator": "LTE", "Draws": len(result.draws)}
         found["Largest R-hat"] = result.diagnostics["r_hat"].max()
+    elif isinstance(result, Calibration):
+        found = {"Estimator": "Calibration"}
     elif hasattr(result, "objective"):
         found = {"Estimator": ESTIMATORS[result.method], "Objective": result.objective}
         found["Moments"] = len(result.moment_labels)
@@ -87,6 +90,8 @@ def _statistics(result: Any) -> dict[str, Any]:
 
 
 def _uncertainty(result: Any, intervals: bool) -> str:
+    if isinstance(result, Calibration):
+        return "the ranges of a calibration, which have no level" if intervals else "no standard errors"
     if is_posterior(result) and result.efficient:
         return "credible intervals" if intervals else "posterior standard deviations"
     words = "confidence intervals" if intervals else "standard errors"

@@ -5,6 +5,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from admblp.design.products import ProductTable
 from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, listing
 from admblp.gmm.reference import Law, Reference
+from admblp.results.calibration import Calibration
 from admblp.results.fit import Fit
 from admblp.results.posterior import Posterior
 from admblp.results.storage.archive import Reader, decode
@@ -124,7 +126,8 @@ def _result(saved: Mapping[str, Any], path: Path, compute: Compute) -> Any:
             **fields(saved["reference"], REFERENCE), moments=Law(**saved["reference"]["moments"])
         )
     j_test = reference.moments.test(**saved["fit"]["j_test"])
-    fit = Fit(**fields(saved["fit"], FIT), j_test=j_test, reference=reference, design=design)
+    kind = partial(Calibration, corners=saved["corners"]) if "corners" in saved else Fit
+    fit = kind(**fields(saved["fit"], FIT), j_test=j_test, reference=reference, design=design)
     if "integration_error" in saved:
         fit.integration_error[:] = saved["integration_error"]
     if saved["posterior"] is None:

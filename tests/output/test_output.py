@@ -340,7 +340,7 @@ def test_report_is_self_contained_and_honest(stalled, posterior, merger, tmp_pat
     links = [own[key] for _, own in page.tags for key in ("src", "href") if key in own]
     assert all(link.startswith(("data:", "#")) for link in links)
     images = [base64.b64decode(own["src"].split(",")[1]) for tag, own in page.tags if tag == "img"]
-    assert len(images) == 7 and all(image.startswith(b"\x89PNG") for image in images)
+    assert len(images) == 8 and all(image.startswith(b"\x89PNG") for image in images)
     assert repr(matplotlib.rcParams) == settings
 
 

@@ -21,7 +21,7 @@ def shown(cell):
 
 
 def test_all_notebooks_are_found():
-    assert len(NOTEBOOKS) == 6
+    assert len(NOTEBOOKS) == 7
 
 
 @every_notebook

@@ -41,6 +41,8 @@ COLUMNS = {
 class Simulation(Quantity):
     """A counterfactual. What it shows is named (table, column)."""
 
+    base: Baseline = field(kw_only=True)
+    scenario: Scenario = field(kw_only=True)
     ids: pd.DataFrame = field(default_factory=pd.DataFrame)  # of the products
     failed: list[Any] = field(default_factory=list)
     gap: float = 0.0
@@ -66,26 +68,31 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
     status, gaps, upward = map(
         layout.markets.unpad, (status, search.at(base.values)["gap"], solved.at(base.values)["upward"])
     )
-    failed, notes = status != Status.SOLVED, failures(design, status, upward > 0) + scenario.notes + doubts
+    chosen, rows = scenario.chosen, scenario.chosen[scenario.products.markets]
+    failed = chosen & (status != Status.SOLVED)
+    notes = failures(design, chosen, status, upward > 0) + scenario.notes + doubts
     if not money:
         solved = in_units(base, scenario, solved, units := Units(base, changes.units), changes.drop_upward)
-    ledger, firms = read_ledger(design, scenario, ~failed)
+    ledger, firms = read_ledger(design, scenario, chosen & ~failed)
     ids = table[[name for name in ("market_ids", "product_ids") if name in table]]
     ids = ids if scenario.firms is None else ids.assign(firm=pd.Series(scenario.firms).infer_objects().array)
     found = Simulation(
         partial(tabulate, ledger),
         (solved, *costs),
         notes=notes,
-        ids=ids,
+        base=base,
+        scenario=scenario,
+        ids=ids[rows],
         failed=market_ids[failed].tolist(),
-        gap=float(gaps.max()),
+        gap=float(gaps[chosen].max()),
         held=not np.asarray(scenario.experiment.pricing.free).any(),
         units=None if money else units.name,
     )
+    selling = np.unique(layout.rows.unpad(ledger.firms)[rows])
     axes = {
-        "products": (layout.rows.positions, (table.index,)),
-        "markets": (layout.markets.positions, (market_ids,)),
-        "firms": (slice(None), (firms,)),
+        "products": (layout.rows.positions[rows], (table.index[rows],)),
+        "markets": (layout.markets.positions[chosen], (market_ids[chosen],)),
+        "firms": (selling, (firms[selling],)),
         "groups": (slice(None), (scenario.groups,)),
     }
     for title, columns in COLUMNS.items():
@@ -108,7 +115,7 @@ def _status(base: Baseline, scenario: Scenario, search: Quantity) -> tuple[Any, 
         shape = maxima(experiment, base.values, *(part.at(base.values) for part in search.inputs), found)  # type: ignore[call-arg]
     # Where agents like high prices such a point is an artefact. Elsewhere observed prices may be one too.
     absurd = ~shape["maximum"] & (shape["upward"] > 0)
-    notes = saddles(base.design, scenario.layout.markets.unpad(~shape["maximum"] & ~absurd))
+    notes = saddles(base.design, scenario.layout.markets.unpad(~shape["maximum"] & ~absurd) & scenario.chosen)
     return np.where(absurd, Status.NO_MAXIMUM, found["status"]), notes
 
 
@@ -123,7 +130,8 @@ def _concave_by_theory(base: Baseline, scenario: Scenario) -> bool:
     with uncompiled():
         params = experiment.demand.params(base.values)
         slopes = (products.priced.slope(products.prices) @ params.alpha)[pricing.present]
-    plain = (pricing.free == pricing.present).all()
+    asked = scenario.layout.rows.pad(scenario.chosen[scenario.products.markets])
+    plain = (pricing.free == pricing.present)[asked].all()
     # Price must weigh the same for the firm and for the buyer in every product, if there are nests.
     even = design.nests is None or (np.ptp(slopes) == 0 and np.ptp(pricing.kept) == 0)
     return bool(plain and even and (slopes < 0).all() and (params.rho >= 0).all())

@@ -55,6 +55,8 @@ def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None 
         "price": xp.where(pricing.present, price, xp.nan),
         "share_before": earlier.shares,
         "share": share,
+        "sold_before": earlier.quantities,
+        "sold": sold,
     }
     rows["price_change"] = rows["price"] / rows["price_before"] - 1
     if earlier.expenditure:
@@ -66,6 +68,8 @@ def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None 
         )
         rows["cost_before"] = xp.where(observed, costs, xp.nan)
         rows["cost"] = xp.where(pricing.present, solved["cost"], xp.nan)
+        rows["markup"] = xp.where(pricing.present, margin, xp.nan)
+        rows["lerner"] = rows["markup"] / (pricing.kept * price - pricing.unit_tax)
         rows["profit_before"] = xp.where(observed, (earlier.net_prices - costs) * earlier.quantities, 0.0)
         rows["profit"] = xp.where(pricing.present, margin * sold, 0.0)
     summed = [name for name in rows if name.startswith(("share", "quantity", "profit"))]
@@ -146,7 +150,7 @@ def read_ledger(design: Design, scenario: Scenario, solved: Any) -> tuple[Ledger
         )
     arrays: Any = (
         layout.rows.pad(layout.markets.positions[markets]),
-        layout.markets.pad(sizes / sizes.sum() if solved.any() else np.full(len(sizes), 1 / len(sizes))),
+        layout.markets.pad(sizes / sizes.sum() if solved.any() else scenario.chosen / scenario.chosen.sum()),
         layout.rows.pad(firms),
         np.arange(len(ids)),
         sellers,

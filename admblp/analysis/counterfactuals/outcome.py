@@ -31,6 +31,7 @@ class Counterfactual(Summarised):
         gap: The largest violation of a first-order condition, relative to its market's highest price.
         warnings: What a reader must know before using the numbers.
         intervals: The uncertainty of `effects`, if it was asked for.
+        after: The new equilibrium, with a fit's elasticities, diversion, markups, costs and profits.
     """
 
     products: pd.DataFrame
@@ -42,6 +43,8 @@ class Counterfactual(Summarised):
     gap: float
     warnings: list[Caution]
     intervals: pd.DataFrame | None = None
+    after: Any = None
+    _simulation: Simulation
     _uncertainty: Uncertainty
     _held: bool = False  # no price was left to the firms
     _units: str | None = None  # of surplus, if they are not money
@@ -68,6 +71,7 @@ class Counterfactual(Summarised):
             failed=simulation.failed,
             gap=simulation.gap,
             warnings=warnings,
+            _simulation=simulation,
             _uncertainty=uncertainty,
             _held=simulation.held,
             _units=simulation.units,
@@ -155,6 +159,9 @@ class Counterfactual(Summarised):
             if self.intervals is None
             else self.intervals.drop(columns=["z", "p"], errors="ignore")
         )
+        if "se" in effects and "z" not in getattr(self.intervals, "columns", ()):
+            # A calibration has only ranges.
+            effects = effects.drop(columns="se")
         each = "unit of the budget" if "quantity" in firms else "potential consumer"
         sections = {
             f"By firm, before and after; shares{' and profits' * priced} are per {each}": firms,

@@ -25,11 +25,12 @@ _UPWARD = (
 )
 
 
-def failures(design: Design, status: Any, upward: Any) -> list[Caution]:
-    """A warning about the markets (T,) that were not solved, given which have `upward` agents."""
+def failures(design: Design, chosen: Any, status: Any, upward: Any) -> list[Caution]:
+    """A warning about the `chosen` markets (T,) that were not solved, given which have `upward` agents."""
+    status, upward = status[chosen], upward[chosen]
     if not (failed := status != Status.SOLVED).any():
         return []
-    ids, sizes = design.products.market_ids, market_sizes(design)
+    ids, sizes = design.products.market_ids[chosen], market_sizes(design)[chosen]
     blamed = failed & upward & (status != Status.UNDEFINED)
     groups = {_UPWARD: blamed} | {text: (status == code) & ~blamed for code, text in _CAUSES.items()}
     groups = {text: own for text, own in groups.items() if own.any()}
@@ -60,8 +61,9 @@ def saddles(design: Design, doubtful: Any) -> list[Caution]:
 def review(scenario: Scenario, outputs: Outputs) -> list[Caution]:
     """Warnings about the prices, shares and costs that were found."""
     unpad, table = scenario.layout.rows.unpad, scenario.products.table
-    present, notes = unpad(outputs["present"]) > 0, []
-    if (gone := unpad(scenario.experiment.pricing.present) & ~present).any():
+    asked = scenario.chosen[scenario.products.markets]
+    present, notes = asked & (unpad(outputs["present"]) > 0), []
+    if (gone := asked & unpad(scenario.experiment.pricing.present) & ~present).any():
         text = f"{gone.sum():,} products sell nothing, and count as removed: {places(table, gone)}."
         notes.append(Caution("priced-out", text))
     if (bad := present & (unpad(outputs["price"]) < 0)).any():

@@ -2,13 +2,14 @@
 
 import ast
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.types import is_list_like
 
 from admblp.analysis.arguments import Rows, unused
 from admblp.analysis.baseline import Baseline, pad
@@ -30,7 +31,7 @@ from admblp.design.ownership import Ownership
 from admblp.design.sales import kept_of, observed_tax, positive_prices
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError
-from admblp.files.names import find_column
+from admblp.files.names import find_column, id_key, id_keys
 from admblp.model.market import Agents, Terms
 from admblp.runtime.trees import Floats
 
@@ -61,10 +62,18 @@ class Changes:
     fixed_prices: Any
     absorbed: Any
     observed_ownership: Any
+    markets: Any
     by: str | None
     drop_upward: bool
     units: str | None
     max_iterations: int
+
+    @classmethod
+    def of(cls, **given: Any) -> "Changes":
+        """These changes and no others."""
+        blank: dict[str, Any] = dict.fromkeys(own.name for own in fields(cls))
+        blank |= {"drop_upward": False, "max_iterations": 1000}
+        return cls(**blank | given)
 
 
 class Scenario(NamedTuple):
@@ -78,6 +87,8 @@ class Scenario(NamedTuple):
     new_firms: NDArray | None
     groups: pd.Index | None
     notes: list[Caution]
+    table: pd.DataFrame  # the products with their new characteristics
+    chosen: NDArray[np.bool_]  # (T,) the markets that are asked about
 
 
 def read_scenario(base: Baseline, changes: Changes) -> Scenario:
@@ -99,6 +110,10 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     added, present = np.arange(len(after)) >= rows.observed, ~rows.chosen(changes.remove, "remove")
     given = rows.numbers(changes.prices, "prices", np.nan)
     free = present & np.isnan(given) & ~rows.chosen(changes.fixed_prices, "fixed_prices") & design.has_prices
+    chosen = chosen_markets(design, changes.markets)
+    if (astray := added & ~chosen[products.markets]).any():
+        raise DataError(f"`markets` leaves out the added products in {places(after, astray)}. Drop them.")
+    free &= chosen[products.markets]
     start = np.where(np.isnan(given), numeric(after, "prices") if design.has_prices else 1.0, given)
     if design.spec.expenditure:
         positive_prices(start, after)
@@ -148,7 +163,26 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     notes += _hidden_in_added(design, after, used, terms) + repeated_products(products, present)
     notes += unused_changes(rows, vars(changes), after, changed, present, found is not None)
     notes += unused_columns(design, products, ~np.isnan(costs), found is not None)
-    return Scenario(experiment, found, layout, products, firms, new_firms, groups, notes)
+    return Scenario(experiment, found, layout, products, firms, new_firms, groups, notes, after, chosen)
+
+
+def chosen_markets(design: Design, markets: Any) -> NDArray[np.bool_]:
+    """(T,) from one id or several; by default all. A tuple is one market if several columns define them."""
+    chosen = np.full(len(design.products.market_ids), markets is None)
+    if markets is not None:
+        joined = isinstance(markets, tuple) and not isinstance(
+            design.spec.columns.get("market_ids"), str | None
+        )
+        single = (joined and not isinstance(next(iter(markets), ()), tuple | list)) or not is_list_like(
+            markets
+        )
+        position = {key: k for k, key in enumerate(id_keys(design.products.market_ids.to_series()))}
+        for market in [markets] if single else markets:
+            code = position.get(id_key(market))
+            chosen[design.market_code(market) if code is None else code] = True
+    if not chosen.any():
+        raise ModelError("markets is empty. List the ids of some markets, or leave it out for all.")
+    return chosen
 
 
 def _frame(base: Baseline, products: Extended, before: Any) -> tuple[Layout, Agents]:

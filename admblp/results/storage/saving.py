@@ -62,6 +62,7 @@ def _contents(result: Any) -> dict[str, Any]:
         "fit": fields(fit, FIT) | {"j_test": fit.j_test._asdict()},
         "reference": fields(fit.reference, REFERENCE) | {"moments": fit.reference.moments._asdict()},
         "integration_error": fit.integration_error.to_numpy(),
+        **({"corners": fit.corners} if hasattr(fit, "corners") else {}),
         "posterior": None if result is fit else fields(result, POSTERIOR),
     }
 
