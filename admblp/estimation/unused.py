@@ -1,9 +1,12 @@
 """Arguments that are valid but have no effect on this model, which the user is told."""
 
+import re
+from collections.abc import Iterable
+
 from admblp.design.design import Design
 from admblp.design.formulas.formula import Formula
 from admblp.design.nodes import Integration
-from admblp.display.cautions import warn_unused
+from admblp.display.cautions import Caution, warn, warn_unused
 
 
 def review_model(design: Design) -> None:
@@ -14,6 +17,8 @@ def review_model(design: Design) -> None:
         warn_unused("agents", "the model has neither `random` nor `interactions`, and nothing pairwise")
     if agents is None and any(name.startswith(("weights", "nodes")) for name in spec.columns):
         warn_unused("Naming weights or nodes in `columns`", "there are no `agents`")
+    if agents is not None and not model.pairwise.restricted:
+        _review_choice_sets(design, agents.columns)
     if spec.correlated and not model.dimensions:
         warn_unused("correlated", "the model has no `random` terms")
     if rule != Integration() and not design.population.drawn:
@@ -28,6 +33,19 @@ def review_model(design: Design) -> None:
     quantity = spec.supply and spec.supply.quantity
     if quantity and design.supply and not design.supply.formula.using(table, design.spellings(quantity)):
         warn_unused("Supply's quantity", f"no term of the costs uses '{quantity}'")
+
+
+def _review_choice_sets(design: Design, columns: Iterable[str]) -> None:
+    """Warn of a column of the agents or pairs that is named like choice sets, and gives none."""
+    # PyBLP's own columns restrict nothing if they hold only ones.
+    others = (name for name in columns if not re.fullmatch(r"availability[ _]*\d+", name, re.IGNORECASE))
+    for stem in dict.fromkeys(re.sub(r"[@ _]*\d+$", "", name) for name in others):
+        if "avail" in stem.lower() and not design.spec.names(stem):
+            text = (
+                f"The column '{stem}' restricts no one's choices. For choice sets, give `pairs` a column "
+                "`availability`, or the agents availability0, availability1, ..."
+            )
+            warn([Caution("argument-unused", text)])
 
 
 def review_price(design: Design, price: str | None) -> None:

@@ -192,3 +192,10 @@ def test_a_negative_budget_does_not_afford_everything():
 def test_a_pair_column_among_the_demographics_is_sent_to_pairwise():
     with pytest.raises(DataError, match="'distance' is a column of the pairs"):
         problem(interactions={"x": "distance"})
+
+
+def test_misnamed_choice_sets_are_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="'available' restricts no one"):
+        problem(pairs=PAIRS.fillna(1.0).rename(columns={"availability": "available"}))
+    with pytest.warns(UserWarning, match="'availability' restricts no one"):
+        problem(pairs=None, pairwise="abs(spot - site)", agents=AGENTS.assign(availability=0.5))
