@@ -128,7 +128,7 @@ def _completed(search: Search, found: Found, case: Case) -> _Solved:
     rows["xi"] = _regress(design.demand, "beta", rows["delta"], values, known)
     if design.supply is not None and (supply := design.spec.supply) is not None:
         costs = (own := implied(base, "cost", None)).view(own.at(vector))["cost"]
-        costs = costs if supply.floor is None else np.maximum(costs, supply.floor)
+        costs = np.clip(costs, *supply.limits)
         if (bad := ~(costs > (0 if supply.form == "log" else -np.inf))).any():
             raise ModelError(
                 f"The costs in {places(design.table, bad)} are undefined or have no logarithm. Check the "

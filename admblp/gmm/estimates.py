@@ -11,9 +11,10 @@ import pandas as pd
 from admblp.display.cautions import Caution
 from admblp.display.summaries import NOT_CONVERGED, Outline, Summarised, with_fixed
 from admblp.errors import ModelError, listing
-from admblp.gmm.estimator import METHODS, singular
+from admblp.gmm.estimator import METHODS
 from admblp.gmm.labels import ByLabel, find_label, label_index, numbers_by_label
 from admblp.gmm.reference import ChiSquared, Law, Reference
+from admblp.gmm.weights import singular
 from admblp.runtime.trees import Floats
 
 

@@ -23,6 +23,7 @@ from admblp.gmm.search.least_squares import TARGET, Descent, Found, distance, ju
 from admblp.gmm.search.optima import Optimum, distinct, nearly_upright, reachable, upright
 from admblp.gmm.search.order import in_order
 from admblp.gmm.search.space import Space
+from admblp.gmm.weights import drift, given_inverse, singular
 from admblp.runtime.checkpoints import Checkpoint
 from admblp.runtime.devices import one_blas_thread
 from admblp.runtime.kernels import repeated
@@ -113,39 +114,6 @@ class Outcome:
     interrupted: bool = False
 
 
-def singular(covariance: Floats) -> bool:
-    """Whether (M, M) cannot be inverted reliably, whatever the units of its rows."""
-    variances = np.diag(covariance)
-    if not (np.isfinite(covariance).all() and (variances > 0).all()):
-        return True
-    return bool(
-        np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances))).min(initial=1) < 1e-13
-    )
-
-
-def _given_inverse(weights: Any, size: int) -> Floats:
-    try:
-        matrix = np.asarray(weights, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    if matrix.shape != (size, size):
-        raise ModelError(f"weights must be a {size} × {size} matrix, a row per moment, not {matrix.shape}.")
-    if singular(matrix := (matrix + matrix.T) / 2):
-        raise ModelError("weights must be finite and positive definite. To ignore a moment, leave it out.")
-    scale = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
-    return np.linalg.inv(matrix / scale) / scale
-
-
-def _drift(point: Point, weighting: Weighting) -> float:
-    """How far the weights that are efficient at `point` are from those in force, relatively."""
-    scale = np.sqrt(np.diag(point.inverse))
-    return float(
-        np.abs((point.moments.covariance + weighting.noise - point.inverse) / np.outer(scale, scale)).max(
-            initial=0
-        )
-    )
-
-
 class _SingularWeights(Exception):
     pass
 
@@ -164,7 +132,7 @@ class _Run:
         self.curvature: Curvature | None = None  # of the last step's search
         self.first = task.baseline
         if not isinstance(settings.weights, str | None):
-            self.first = _given_inverse(settings.weights, len(task.baseline))
+            self.first = given_inverse(settings.weights, len(task.baseline))
         self.weigh(self.first)
 
     def weigh(self, inverse: Floats, noise: Floats | None = None, continuous: bool = False) -> None:
@@ -332,7 +300,7 @@ class _Run:
             if method != "iterated" and self.step == final:
                 return found
             if method == "iterated" and self.step > 1:
-                if not found.converged or _drift(self.weighed(found.point), self.surface.weighting) < SETTLED:
+                if not found.converged or drift(self.weighed(found.point), self.surface.weighting) < SETTLED:
                     return found
                 if self.step > MAX_UPDATES:
                     self.faults.append(

@@ -10,9 +10,9 @@ from admblp.design.design import Design
 from admblp.display.cautions import Caution
 from admblp.display.summaries import NOT_CONVERGED, Outline, Summarised, with_fixed
 from admblp.errors import ModelError
-from admblp.gmm.estimator import singular
 from admblp.gmm.labels import find_label, label_index
 from admblp.gmm.reference import ChiSquared, Law, Reference, normal_table
+from admblp.gmm.weights import singular
 from admblp.runtime.trees import Floats
 
 

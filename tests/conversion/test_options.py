@@ -134,3 +134,9 @@ def test_a_hessian_has_standard_errors():
     close(
         table[["estimate", "se"]].iloc[0], [alpha**2 * bend, abs(2 * alpha * bend) * fit.se["beta[prices]"]]
     )
+
+
+def test_calibration_keeps_the_ceiling():
+    supply = admblp.Supply("1", ceiling=2.5)
+    fit = admblp.calibrate(PRODUCTS, params={"beta[prices]": -2}, supply=supply)
+    close(fit.omega + fit.params["gamma[1]"], fit.costs().clip(upper=2.5))

@@ -14,9 +14,9 @@ from admblp.design.freedom import row_variances
 from admblp.display.cautions import Caution, warn
 from admblp.errors import ModelError, listing
 from admblp.gmm.estimates import Estimates
-from admblp.gmm.estimator import singular
 from admblp.gmm.labels import label_index
 from admblp.gmm.reference import ChiSquared, normal_table
+from admblp.gmm.weights import singular
 from admblp.runtime.trees import Codes, Floats
 
 # The most entries in a dense matrix over the effect's groups.

@@ -21,8 +21,8 @@ from admblp.estimation.micro.statistics import MicroMoment, ScoreMoment, Survey,
 from admblp.estimation.micro.sums import Dense, Factored
 from admblp.estimation.micro.terms import product, separate
 from admblp.estimation.protocol import Added, Solved
-from admblp.gmm.estimator import singular
 from admblp.gmm.labels import ByLabel
+from admblp.gmm.weights import singular
 from admblp.model.economy import Economy
 from admblp.model.market import Market, Params
 from admblp.runtime.blocks import Blocks

@@ -9,12 +9,13 @@ import numpy as np
 from admblp.display.cautions import Caution
 from admblp.gmm.ballast import ballast, like_baseline
 from admblp.gmm.clustering import CAUTIOUS, two_way, ways
-from admblp.gmm.estimator import Outcome, Settings, Task, singular
+from admblp.gmm.estimator import Outcome, Settings, Task
 from admblp.gmm.inference.boundaries import Anchor, anchor, fixed_slopes, pivots
 from admblp.gmm.inference.small_samples import Correction, Source, correction, freedom
 from admblp.gmm.reference import ChiSquared, Law, Reference
 from admblp.gmm.variance import many_moment_influence, overidentifying
 from admblp.gmm.vcov import Variance
+from admblp.gmm.weights import singular
 from admblp.runtime.trees import Floats
 
 Noise = dict[str, Floats]  # (M, M) N·Var(ḡ) by its source

@@ -8,7 +8,7 @@ import numpy as np
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.ballast import ballast
 from admblp.gmm.estimates import Estimates
-from admblp.gmm.estimator import METHODS, Outcome, Settings, Task, estimate, singular
+from admblp.gmm.estimator import METHODS, Outcome, Settings, Task, estimate
 from admblp.gmm.moments import Weighting
 from admblp.gmm.sampling.density import curvature
 from admblp.gmm.sampling.plateau import has_plateau, peak_height
@@ -16,6 +16,7 @@ from admblp.gmm.sampling.priors import choose_priors
 from admblp.gmm.sampling.tails import Tails
 from admblp.gmm.search.least_squares import least_squares
 from admblp.gmm.search.order import in_order
+from admblp.gmm.weights import singular
 from admblp.runtime.trees import Floats
 
 # Weights count as efficient if they misjudge no combination of moments' variance by more than this factor.
