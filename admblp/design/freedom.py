@@ -7,15 +7,18 @@ the clusters takes nothing, and nor does a group of one row.
 from collections.abc import Callable, Collection
 
 import numpy as np
+from numpy.typing import NDArray
 
 from admblp.design.checks import cross
 from admblp.design.equations import Equation
-from admblp.gmm.clustering import nested, totals
+from admblp.gmm.clustering import nested, totals, ways
 from admblp.runtime.trees import Codes, Floats
 
 # With fewer regressors than this for each cluster or row, it is enough to count them.
 FEW = 0.02
 LEAST = 0.05
+# A coefficient that rests on fewer clusters of equal weight than this has no reliable standard error.
+LONE = 2.5
 
 
 def _over_clusters(lost: Callable[[Codes | None], float], clusters: Codes | None) -> float:
@@ -72,6 +75,38 @@ def shortfall(side: Equation, clusters: Codes | None, priced: Collection[str] = 
         for groups in _distinct(side.effects):
             kept *= _after_effect(z, groups, clusters)
     return 1 / max(kept, LEAST)
+
+
+def informative(*sides: Equation | None) -> NDArray[np.bool_]:
+    """(N,) the rows that no effect fits exactly (Correia 2015), in the equation that has fewest."""
+    found = []
+    for side in filter(None, sides):
+        live, count = np.ones(len(side.x), bool), -1
+        while count != (count := int(live.sum())):
+            for groups in side.effects:
+                live &= np.bincount(groups, live)[groups] > 1
+        found.append(live if count else ~live)
+    return min(found, key=np.count_nonzero)
+
+
+def lopsided(side: Equation, clusters: Codes | None) -> list[str]:
+    """The exogenous regressors whose own variation is mostly in one or two of many clusters or rows.
+
+    The residuals there are fitted to nearly nothing, so they hide the error (MacKinnon and Webb 2017).
+    """
+    names = side.formula.names
+    asked = [k for k, name in enumerate(names) if name not in side.endogenous]
+    if side.blocks or not asked:
+        return []
+    outer = side.x.T @ side.x
+    scale = np.sqrt(np.maximum(np.diag(outer), 1e-300))
+    inverse = np.linalg.pinv(outer / np.outer(scale, scale), hermitian=True)
+    squares = (side.x @ (inverse[:, asked] / scale[:, None])) ** 2
+    found = np.zeros(len(asked), bool)
+    for sums in [squares] if clusters is None else [totals(squares, codes) for codes in ways(clusters)]:
+        if len(sums) > 2 * LONE:
+            found |= sums.sum(axis=0) ** 2 < LONE * np.einsum("gk,gk->k", sums, sums)
+    return [names[k] for k in np.array(asked)[found]]
 
 
 def row_variances(side: Equation, residuals: Floats) -> Floats:

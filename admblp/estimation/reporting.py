@@ -5,7 +5,7 @@ import pandas as pd
 
 from admblp.design.checks import places
 from admblp.design.design import Design
-from admblp.design.freedom import shortfall
+from admblp.design.freedom import informative, lopsided, shortfall
 from admblp.design.timing import KINDS
 from admblp.display.cautions import Caution
 from admblp.errors import listing
@@ -35,7 +35,7 @@ def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outc
         result.tables, weak = instrument_strength(
             design, point, prepared.task.space, prepared.clusters, further
         )
-        notes += weak + _serial(design, prepared)
+        notes += weak + _serial(design, prepared) + _lopsided(design, prepared, result)
         slopes = dict(zip(prepared.task.space.labels, point.gradient * prepared.task.space.free, strict=True))
         notes = order_notes(design, result.params, slopes if settings.search else None) + notes
         result.tables |= _types(design, result)
@@ -72,6 +72,9 @@ def _circumstances(design: Design, prepared: Prepared, details: Details) -> Circ
     known = Circumstances(design.heterogeneity.deviations)
     if prepared.vcov.small_sample is False:
         return known
+    known = known._replace(
+        informative=design.layout.rows.pad(1.0 * informative(design.demand, design.supply))
+    )
     factors: list[float] = []
     scores = []
     for side, errors in ((design.demand, details.solved.xi), (design.supply, details.solved.omega)):
@@ -120,6 +123,24 @@ def _boundary(design: Design, prepared: Prepared, result: Estimates) -> list[Cau
             ),
         )
     ]
+
+
+def _lopsided(design: Design, prepared: Prepared, result: Estimates) -> list[Caution]:
+    if prepared.vcov.unadjusted:
+        return []
+    labels = [
+        label
+        for prefix, side in (("beta", design.demand), ("gamma", design.supply))
+        if side is not None
+        for name in lopsided(side, prepared.clusters)
+        if (label := f"{prefix}[{name}]") not in result.fixed
+    ]
+    text = (
+        f"Only one or two {'rows' if prepared.clusters is None else 'clusters'} determine "
+        f"{listing(labels)}, and their residuals cannot show their own error. Do not rely on those standard "
+        "errors, which may be far too small. The other parameters' hold."
+    )
+    return [Caution("rests-on-one-cluster", text)] if labels else []
 
 
 def _serial(design: Design, prepared: Prepared) -> list[Caution]:

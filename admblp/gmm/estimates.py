@@ -168,6 +168,10 @@ class Estimates(Summarised):
         law = Law() if dof == np.inf else Law(left, (scale * dof + float(scores @ scores) - statistic) / left)
         return law.test(statistic, len(tested))
 
+    def _same_moments(self, other: "Estimates") -> bool:
+        names = ("moment_labels", "observations", "vcov")
+        return all(getattr(self, name) == getattr(other, name) for name in names)
+
     def distance_test(self, unrestricted: "Estimates") -> ChiSquared:
         """Test this fit's restrictions by how far its objective is above that of an `unrestricted` fit.
 
@@ -175,16 +179,22 @@ class Estimates(Summarised):
         their own objectives if both are continuously updated (Newey and West 1987).
         """
         other = unrestricted
-        if not isinstance(other, Estimates) or any(
-            getattr(self, name) != getattr(other, name) for name in ("moment_labels", "observations", "vcov")
-        ):
+        if not (isinstance(other, Estimates) and self._same_moments(other)):
             raise ModelError(
-                "The distance test compares two fits with the same rows, moments and vcov. Restrict a "
-                "model with fixed={label: value}, which keeps its moments."
+                "The distance test compares two fits with the same rows, moments, effects and vcov. "
+                "Restrict a model with fixed={label: value}, which keeps its moments."
             )
         if (df := self.j_test.df - other.j_test.df) < 1:
             raise ModelError(
                 "The other fit has no more free parameters. Call restricted.distance_test(free)."
+            )
+        held = [label for label in other.fixed if label in self.labels]
+        if apart := [
+            label for label in held if label not in self.fixed or self.params[label] != other.params[label]
+        ]:
+            raise ModelError(
+                f"The fits are not nested: the unrestricted one fixes {listing(apart)}. Fix the same values "
+                "in this one."
             )
         shared = np.allclose(self.weights, other.weights, rtol=1e-6, atol=0)
         if not (other.reference.efficient and (self.reference.efficient or shared)):

@@ -127,11 +127,25 @@ class Fit(Estimates, Analysis):
         base = baseline_of(self)
         return answer(Rebuilt(question, base, Sampled(self, self.rows)), self, se, list(base.cautions))
 
+    def _same_moments(self, other: Estimates) -> bool:
+        if not (isinstance(other, Fit) and super()._same_moments(other)):
+            return False
+        ours, theirs = _products(self.design), _products(other.design)
+        scale = np.sqrt(np.outer(np.diag(ours), np.diag(ours)))
+        return ours.shape == theirs.shape and bool((np.abs(ours - theirs) <= 1e-6 * scale).all())
+
     def _sample(self) -> str:
         return self.design.extent
 
     def _instrumented(self) -> list[str]:
         return self.design.instrumented(self.fixed)
+
+
+def _products(design: Design) -> Floats:
+    """Cross-products of the shares and the absorbed instruments, which tell data apart in any row order."""
+    sides = filter(None, (design.demand, design.supply))
+    columns = np.column_stack([design.table["shares"].to_numpy(float), *(side.z for side in sides)])
+    return columns.T @ columns
 
 
 def baseline_of(fit: Fit) -> Baseline:

@@ -75,14 +75,15 @@ def review(scenario: Scenario, outputs: Outputs) -> list[Caution]:
             )
         )
     before = scenario.experiment.before
-    chosen = unpad(scenario.experiment.pricing.free) & (unpad(before.shares) > 0)
+    chosen = present & unpad(scenario.experiment.pricing.free) & (unpad(before.shares) > 0)
     if (far := chosen & (unpad(outputs["price"]) > 2 * np.abs(unpad(before.prices)))).any():
         notes.append(
             Caution(
                 "prices-far-from-data",
                 f"{far.sum():,} prices more than double, in {places(table, far)}. That is far from the "
-                "data: a firm may have turned to a few agents who hardly mind price, at another peak of "
-                "its profit. Check that it holds with more agents, or hold those prices with fixed_prices.",
+                "data, so it rests on the form of demand. Where tastes for price differ, a firm may have "
+                "turned to a few agents who hardly mind price, at another peak of its profit: check that "
+                "it holds with more agents, or hold those prices with fixed_prices.",
             )
         )
     if scenario.margins is not None and scenario.margins.latest is not None:

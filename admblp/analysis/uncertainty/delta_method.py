@@ -67,8 +67,8 @@ def standard_errors(rebuilt: Rebuilt, fit: Estimates) -> Outputs:
                 Caution(
                     "missing-standard-errors",
                     f"{lost:,} standard errors are missing: those figures depend on a parameter that has "
-                    "none, or have no derivative here. Fix or drop unidentified parameters, or use "
-                    "`bootstrap`.",
+                    "none, or have no derivative here. Fix or drop unidentified parameters; where a "
+                    "derivative is lacking, use `bootstrap`.",
                 )
             ]
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from admblp.design.clusters import cluster_codes
 from admblp.design.design import Design
-from admblp.design.freedom import shortfall
+from admblp.design.freedom import informative, shortfall
 from admblp.display.cautions import Caution, warn_unused
 from admblp.errors import ModelError, listing, require_choice
 from admblp.estimation.frac import equation
@@ -116,7 +116,9 @@ def frac(
 def _small_sample(design: Design, options: Variance, clusters: Codes | None) -> Correction:
     """The correction of a one-step estimator, if it applies."""
     if options.small_sample is not False and not options.unadjusted:
-        count = len(design.table) if clusters is None else min(int(own.max()) + 1 for own in ways(clusters))
+        live = informative(design.demand)
+        units = [live] if clusters is None else [np.bincount(own, live) for own in ways(clusters)]
+        count = max(min(int(np.count_nonzero(own)) for own in units), 2)
         factor = shortfall(design.demand, clusters, design.priced.names) * count / (count - 1)
         if (found := Correction(factor, count - 1)).matters() or options.small_sample is True:
             return found

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from admblp.design.design import Design
-from admblp.design.freedom import shortfall
+from admblp.design.freedom import informative, shortfall
 from admblp.display.cautions import Caution, warn
 from admblp.display.spelling import printable
 from admblp.display.summaries import warnings_text
@@ -135,7 +135,8 @@ def _law(design: Design, prepared: Prepared, df: int) -> Law:
     vcov = prepared.vcov
     if vcov.small_sample is False or vcov.unadjusted:
         return Law()
-    count = min(own for own, _ in cluster_counts(prepared.task.model.sample))
+    live = design.layout.rows.pad(1.0 * informative(design.demand, design.supply))
+    count = min(own for own, _ in cluster_counts(prepared.task.model.sample, live))
     sides = filter(None, (design.demand, design.supply))
     scale = max(shortfall(side, prepared.clusters, design.priced.names) for side in sides)
     law = Law(count - 1, scale * count / (count - 1))

@@ -32,6 +32,7 @@ class Circumstances(NamedTuple):
     shortfall: Sequence[float] = ()  # for the first moments, their variance over what the residuals show
     draws: float = np.inf  # how many draws estimate the simulation noise
     worth: float = np.inf  # how many rows with normal moments the observations are worth
+    informative: Any = None  # (rows,) like the sample's mask, less the rows whose moments are always zero
 
 
 class Assessment(NamedTuple):
@@ -45,12 +46,14 @@ class Assessment(NamedTuple):
     notes: list[Caution]
 
 
-def cluster_counts(sample: Any) -> list[tuple[int, float]]:
+def cluster_counts(sample: Any, informative: Any = None) -> list[tuple[int, float]]:
     """For each way of clustering, the clusters, and how many of equal size they are worth."""
     if sample.clusters is None:
-        return [(int(sample.count), float(sample.count))]
-    sizes = [np.bincount(codes, np.asarray(sample.mask)) for codes in ways(np.asarray(sample.clusters))]
-    return [(int(np.count_nonzero(own)), float(own.sum() ** 2 / (own @ own))) for own in sizes]
+        count = int(sample.count if informative is None else np.sum(informative))
+        return [(count, float(count))]
+    mask = np.asarray(sample.mask if informative is None else informative)
+    sizes = [np.bincount(codes, mask) for codes in ways(np.asarray(sample.clusters))]
+    return [(max(int(np.count_nonzero(own)), 2), float(own.sum() ** 2 / (own @ own))) for own in sizes]
 
 
 class _Assessor:
@@ -60,6 +63,7 @@ class _Assessor:
         self.task, self.outcome, self.vcov, self.known = task, outcome, vcov, known
         self.point = point = outcome.found.point
         moments, self.count = point.moments, float(task.model.sample.count)
+        self.counts = cluster_counts(task.model.sample, known.informative)
         self.careful = vcov.small_sample is not False and not outcome.interrupted
         further = task.noise(outcome.surface, point) if task.noise and not outcome.interrupted else {}
         self.noise: Noise = {"data": moments.spread.centred}
@@ -102,7 +106,7 @@ class _Assessor:
 
     def freedom(self, rows: Floats, further: bool, survey: bool = True) -> float:
         """The degrees of freedom of the rows' covariance, with or without `further` noise and surveys."""
-        counts = [min(count, 2 * worth) for count, worth in cluster_counts(self.task.model.sample)]
+        counts = [min(count, 2 * worth) for count, worth in self.counts]
         sources: list[Source] = [(rows, counts[0])]
         if self.parts is not None:
             sources = [(self.parts[0], counts[0]), (self.rows - self.parts[0], counts[1])]
@@ -129,7 +133,6 @@ class _Assessor:
         return total, found._replace(dof=min(found.dof, least)), Law(dof, mean * (1 + 1 / dof)), statistic
 
     def notes(self, found: Correction, applied: bool, spare: int) -> list[Caution]:
-        counts = cluster_counts(self.task.model.sample)
         if self.vcov.unadjusted:
             text = (
                 "The sample is small for this many effects or regressors, and unadjusted errors do not allow "
@@ -144,7 +147,7 @@ class _Assessor:
                 "clusters."
             )
             notes.append(Caution("few-clusters", text))
-        for count, worth in counts:
+        for count, worth in self.counts:
             if worth < min(count / 2, 30):
                 text = (
                     f"The {count:,} clusters are so unequal in size that they are worth about {worth:.0f}. "

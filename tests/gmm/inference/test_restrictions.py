@@ -56,14 +56,19 @@ def test_the_lm_test_finds_a_taste_from_zero():
 
 
 def test_tests_that_do_not_apply_are_refused():
-    problem = admblp.Problem(instrumented(0, 24, 15, 4), linear="prices")
+    table = instrumented(0, 24, 15, 4)
+    problem, halved = admblp.Problem(table, linear="prices"), table.assign(shares=table.shares / 2)
     free, held = problem.fit(), problem.fit(fixed={PRICE: -1})
+    backwards = admblp.Problem(table[::-1], linear="prices").fit()
+    assert held.distance_test(backwards).pvalue == pytest.approx(held.distance_test(free).pvalue)
     for call, words in [
         (free.lm_test, "none is fixed"),
         (lambda: held.lm_test("beta[1]"), "is not fixed"),
         (lambda: free.distance_test(held), "no more free"),
         (lambda: held.distance_test(problem.fit("1s")), "efficient weights"),
         (lambda: held.distance_test(problem.fit(vcov=Vcov("market_ids"))), "same rows"),
+        (lambda: held.distance_test(admblp.Problem(halved, linear="prices").fit()), "same rows"),
+        (lambda: problem.fit(fixed={PRICE: -0.9, "beta[1]": 0}).distance_test(held), "not nested"),
     ]:
         with pytest.raises(admblp.ModelError, match=words):
             call()

@@ -98,6 +98,40 @@ def test_effects_spend_freedom_unless_nested_in_the_clusters_or_seen_once():
     assert widening(single, **model) == pytest.approx(2, rel=0.01)
 
 
+def test_clusters_that_effects_fit_exactly_do_not_count():
+    table = instrumented(0, 60, 15, 3)
+    table["item"] = table.product_ids.where(table.market_ids < 10, table.index + 1000)
+    full, kept = (
+        admblp.Problem(own, linear="prices", absorb="item") for own in (table, table[table.market_ids < 10])
+    )
+    vcov = Vcov("market_ids")
+    expected = kept.fit("1s", vcov=vcov).tidy()
+    np.testing.assert_allclose(full.frac(vcov=vcov).tidy(), expected, rtol=1e-5)
+    for method, dof in (("1s", 9), ("2s", 7)):
+        fit, alone = full.fit(method, vcov=vcov), kept.fit(method, vcov=vcov)
+        assert fit.reference.dof == alone.reference.dof == dof
+        assert fit.se[PRICE] == pytest.approx(alone.se[PRICE], rel=0.1)
+    assert full.s_test({PRICE: -1}, vcov=vcov).spare == kept.s_test({PRICE: -1}, vcov=vcov).spare
+
+
+@pytest.mark.parametrize(
+    ("event", "vcov", "warned"),
+    [
+        ("market_ids == 3", Vcov("market_ids"), True),
+        ("market_ids == 3", Vcov(["product_ids", "market_ids"]), True),
+        ("market_ids == 3 and product_ids == 2", "robust", True),
+        ("market_ids == 3 and product_ids == 2", "unadjusted", False),
+        ("market_ids == 3", "robust", False),
+        ("market_ids < 8", Vcov("market_ids"), False),
+    ],
+)
+def test_a_coefficient_that_one_cluster_determines_is_named(event, vcov, warned):
+    table = instrumented(0, 24, 15, 3).assign(event=lambda t: 1.0 * t.eval(event))
+    fit = admblp.Problem(table, linear="prices + event", absorb="product_ids").fit(vcov=vcov)
+    named = ["beta[event]" in own for own in fit.warnings if own.code == "rests-on-one-cluster"]
+    assert named == [True] * warned
+
+
 def test_dummies_spend_freedom_as_effects_do():
     table = instrumented(0, 3, 30, 4)
     assert widening(table, linear="prices + C(product_ids)") == pytest.approx(1.5, rel=0.02)
