@@ -165,17 +165,26 @@ class Search:
         return best
 
     def rival(self, found: Found, case: Case) -> Found | None:
-        """Another exact match, if one is found. It is looked for where two unknowns shape the pattern of
-        substitution, as the targets may then turn back on themselves."""
-        unknowns = self.unknowns
-        shaping = len(set(unknowns.labels) - set(unknowns.priced))
-        if found.cost > EXACT**2 or not shaping or shaping + (unknowns.outside is not None) < 2:
+        """Another exact match, if one is found.
+
+        Targets may not tell a taste's sign, and may turn back on themselves where two unknowns shape the
+        pattern of substitution.
+        """
+        unknowns, starts = self.unknowns, []
+        if found.cost > EXACT**2 or not (shaping := set(unknowns.labels) - set(unknowns.priced)):
             return None
-        points = np.array([own[0] for own in unknowns.starts()])
-        varied = np.ptp(points, axis=0) > 0
-        distances = np.abs(points - found.x)[:, varied] / np.ptp(points, axis=0)[varied]
-        other = self.descend(points[distances.sum(axis=1).argmax()], case, found.x)
-        return other if other.cost < EXACT**2 and np.abs(other.x - found.x).max() > 1e-3 else None
+        signed = np.isin(unknowns.names, list(shaping - set(unknowns.locations))) & np.isinf(unknowns.low)
+        if signed.any():
+            starts.append(np.where(signed, -found.x, found.x))
+        if len(shaping) + (unknowns.outside is not None) > 1:
+            points = np.array([own[0] for own in unknowns.starts()])
+            varied = np.ptp(points, axis=0) > 0
+            distances = np.abs(points - found.x)[:, varied] / np.ptp(points, axis=0)[varied]
+            starts.append(points[distances.sum(axis=1).argmax()])
+        others = (self.descend(start, case, found.x) for start in starts)
+        return next(
+            (own for own in others if own.cost < EXACT**2 and np.abs(own.x - found.x).max() > 1e-3), None
+        )
 
     def loose(self, found: Found, case: Case) -> list[str]:
         """The unknowns that a change of 1% in the targets could move a long way."""

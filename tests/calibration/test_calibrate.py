@@ -105,6 +105,14 @@ def test_targets_that_barely_fix_a_parameter_are_warned_of():
     assert "weakly-calibrated" in [own.code for own in fit.warnings]
 
 
+def test_a_second_exact_match_is_named():
+    agents = pd.DataFrame({"income": [-1.0, -0.2, 1.2], "weights": 1 / 3})
+    model = {"interactions": {"segment": "income"}, "agents": agents}
+    true = calibrate(PLAIN, {"beta[prices]": ALPHA, "pi[segment,income]": 1.0}, **model)
+    with pytest.warns(UserWarning, match=r"just as well by pi\[segment,income\] = -"):
+        calibrate(PLAIN, {"beta[prices]": ALPHA}, diversions=true.diversion(1).loc[["A2"], ["B4"]], **model)
+
+
 def test_ranges_span_the_calibrations_at_their_ends_and_are_saved(tmp_path):
     table, ends = of_sales(PLAIN), [(0.3, 0.4), (-1.2, -0.8)]
     calibrate(table, margins={"A0": ends[0]}, elasticity=ends[1]).save(tmp_path / "case.admblp")
