@@ -58,7 +58,12 @@ _LAZY = {
     "load": "results.loading",
     "write_report": "output.report",
 }
-_MODULES = {"moments": "estimation.custom.ready_made", "plots": "output.plots", "simulation": "simulation"}
+_MODULES = {
+    "conduct": "conduct",
+    "moments": "estimation.custom.ready_made",
+    "plots": "output.plots",
+    "simulation": "simulation",
+}
 __all__ += [*_LAZY, *_MODULES]
 
 

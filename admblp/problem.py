@@ -232,9 +232,7 @@ class Problem:
         prepared = prepare(design, options, True)
         review_price(self._design, price)
         settings = settings_for(prepared.task, settings)
-        if missing := [
-            label for label in design.nonlinear_labels + design.phi_labels if label not in prepared.given
-        ]:
+        if missing := [label for label in design.searched_labels if label not in prepared.given]:
             raise ModelError(
                 f"params has no value for {listing(missing, 10)}. Give every nonlinear parameter one."
             )

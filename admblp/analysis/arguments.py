@@ -9,10 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from admblp.design.checks import column, places
+from admblp.design.conduct.models import Estimated, as_conduct, settled
+from admblp.design.conduct.reading import read_conduct
 from admblp.design.design import Design
 from admblp.design.formulas.expressions import parse
 from admblp.design.formulas.formula import evaluate
-from admblp.design.ownership import Ownership, read_ownership
+from admblp.design.ownership import Ownership
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing
 from admblp.files.dates import holds_dates
@@ -130,7 +132,7 @@ class Rows:
 
     def firms(self, ownership: Any = None) -> NDArray | None:
         """(N,) the firm ids as observed, if there are any."""
-        name = self.design.ownership if ownership is None else ownership
+        name = self.design.conduct().arguments.get("ownership") if ownership is None else ownership
         if isinstance(name, str):
             return column(self.table, name).to_numpy()
         return self.table["firm_ids"].to_numpy() if "firm_ids" in self.table else None
@@ -152,24 +154,38 @@ class Rows:
         return after
 
     def new_ownership(
-        self, markets: Any, firm_ids: Any, ownership: Any, observed: Any
+        self,
+        markets: Any,
+        firm_ids: Any,
+        ownership: Any,
+        observed: Any,
+        conduct: Any = None,
+        observed_conduct: Any = None,
     ) -> tuple[NDArray | None, Ownership]:
-        """The firm ids (N,) and the ownership after a change of either, from the `observed` ownership."""
-        observed = self.design.ownership if observed is None else observed
+        """The firm ids (N,) and the ownership after a change of either, or of conduct."""
+        design = self.design
+        after = before = design.conduct(observed_conduct, observed)
+        named = before.arguments.get("ownership", design.ownership)
+        if conduct is None:
+            settled(None, ownership, before, None)
+        else:
+            after = as_conduct(conduct)
+            ownership = settled(after, ownership, None, None).arguments.get("ownership")
+        # Weights that are a part of the earlier conduct end with it, and its firms stay.
+        lasting = conduct is None or isinstance(named, str)
+        observed = named if lasting else design.ownership if observed is None else observed
+        if "ownership" not in after.arguments:
+            observed = None
         if isinstance(ownership, str):
             if firm_ids is not None:
                 raise ModelError("firm_ids and ownership both name the firms. Give only one of them.")
             firm_ids, ownership = ownership, {}
         if ownership is None and not isinstance(observed, str | None):
-            if firm_ids is not None and not isinstance(observed, Real):
+            if firm_ids is not None and not isinstance(observed, Real | Estimated):
                 raise ModelError(
                     "The observed ownership has profit weights, which new firm_ids do not settle. Give the "
                     "new weights as `ownership` too, or ownership={} for none."
                 )
             ownership = observed
-        firms = self.new_firms(firm_ids, self.firms(observed))
-        table = (
-            self.table[["market_ids"]] if firms is None else self.table[["market_ids"]].assign(firm_ids=firms)
-        )
-        plain = isinstance(ownership, Mapping) and not ownership
-        return firms, read_ownership(table, markets, None if plain else ownership)
+        firms = self.new_firms(firm_ids, self.firms({} if named is None else named))
+        return firms, read_conduct(after.owned(ownership), self.table, markets, firms)

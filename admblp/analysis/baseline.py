@@ -12,11 +12,12 @@ from jax.tree_util import Partial
 
 from admblp.analysis.quantities import Outputs, Quantity, Shown
 from admblp.analysis.unseen import Unseen
+from admblp.design.conduct.reading import needs_firms
 from admblp.design.design import Design
 from admblp.design.layout import Axis, Layout
-from admblp.design.ownership import Ownership, read_ownership
+from admblp.design.ownership import Ownership
 from admblp.display.cautions import Caution
-from admblp.errors import DataError, ModelError
+from admblp.errors import DataError, ModelError, listing
 from admblp.model.economy import Economy
 from admblp.model.inversion import Inversion
 from admblp.model.market import Agents, Params, Products
@@ -36,11 +37,11 @@ class Demand:
 
     @property
     def uses(self) -> Codes:
-        return np.concatenate(self.slots)
+        return np.concatenate(jax.tree.leaves(self.slots))
 
     def params(self, values: Any) -> Params:
-        tastes, rho, alpha = (values[slots] for slots in self.slots)
-        return Params(tastes, rho, xp.concatenate([alpha, self.known]))
+        found = jax.tree.map(lambda slots: values[slots], self.slots)
+        return found._replace(alpha=xp.concatenate([found.alpha, self.known]))
 
     def map(
         self, function: Partial, values: Any, delta: Any, extra: Blocks = Blocks(), **options: Any
@@ -112,19 +113,19 @@ class Baseline:
         """The positions of these parameters."""
         return np.array([self.labels.index(label) for label in labels], dtype=int)
 
-    def ownership(self, given: Any = None) -> Ownership:
-        """Over the design's rows: as `given`, or else as the design or the firm ids have it."""
+    def ownership(self, given: Any = None, conduct: Any = None) -> Ownership:
+        """Over the design's rows: as `given` and under this `conduct`, or else as the design has them."""
         if isinstance(given, Ownership):
             return given
         design = self.design
-        given = design.ownership if given is None else given
-        if given is None and "firm_ids" not in design.table:
+        conduct = design.conduct(conduct, given)
+        if needs_firms(conduct) and "firm_ids" not in design.table:
             raise DataError(
                 "Costs and markups need to know who owns each product, and the products have no "
                 "'firm_ids'. Add that column, name yours with columns={'firm_ids': 'name'}, or give the "
                 "ownership in this call."
             )
-        return read_ownership(design.table, design.markets, given)
+        return design.owners(conduct)
 
     def products(self, ownership: Ownership | None = None) -> Products:
         """Its products (N,), with this ownership of the design's rows."""
@@ -145,7 +146,15 @@ class Baseline:
         economy = Economy(pad(products, layout), agents, layout.plan, tastes, shared, firm_count(products))
         rho = design.rho_labels * (1 if design.spec.rho_by_nest else len(design.nest_ids))
         alpha = [f"beta[{name}]" for name in (design.priced.names if terms is None else terms)]
-        slots: Any = map(self.slots, (design.heterogeneity.parameters, rho, alpha))
+        conduct = () if products.game is None else products.game.labels
+        if unknown := [label for label in conduct if label not in self.labels]:
+            raise ModelError(
+                f"This fit has no estimate of {listing(unknown)}. Give that weight as a number, or estimate "
+                "it in Supply(conduct=...)."
+            )
+        slots: Any = map(
+            self.slots, (design.heterogeneity.parameters, rho, alpha, *[conduct] * bool(conduct))
+        )
         given: Any = np.array(list((known or {}).values()), dtype=float)
         return Demand(economy, Params(*slots), given)
 

@@ -15,7 +15,7 @@ from admblp.analysis.substitution import matrix
 from admblp.design.checks import cross, id_codes, places
 from admblp.design.design import Design
 from admblp.display.cautions import Caution
-from admblp.errors import DataError, ModelError
+from admblp.errors import DataError, ModelError, require_choice
 from admblp.model import conduct
 from admblp.model.market import Market
 from admblp.runtime.blocks import Blocks
@@ -44,16 +44,36 @@ _NEGATIVE = Caution(
 
 
 def _margins(market: Market, _: Blocks) -> Blocks:
-    markup, prices = conduct.markups(market), market.products.net_prices
-    rows = {"markup": markup, "cost": prices - markup, "profit": markup * market.products.quantities}
-    return Blocks(rows=rows | {"lerner": markup / prices, "slope": market.own_slopes()})
+    products, prices = market.products, market.products.net_prices
+    if products.rules is None:
+        markup, wholesale = conduct.markups(market), None
+    else:
+        markup, wholesale = conduct.margins(market, products.prices, products.kept)
+    rows = {"cost": prices - markup, "slope": market.own_slopes()}
+    stages = {} if wholesale is None else {"_wholesale": wholesale, "_retail": markup - wholesale}
+    for stage, own in ({"": markup} | stages).items():
+        rows |= {
+            f"markup{stage}": own,
+            f"profit{stage}": own * products.quantities,
+            f"lerner{stage}": own / prices,
+        }
+    return Blocks(rows=rows)
 
 
-def margins(base: Baseline, output: str, ownership: Any) -> Quantity:
-    """Each product's "markup", "cost", "profit" and "lerner" index, of which one is shown."""
+def margins(
+    base: Baseline, output: str, ownership: Any, model: Any = None, stage: str | None = None
+) -> Quantity:
+    """Each product's "markup", "cost", "profit" and "lerner" index under a `model`; one is shown."""
     base.require_prices("Costs and markups")
-    demand = base.demand(base.products(base.ownership(ownership)))
+    demand = base.demand(base.products(base.ownership(ownership, model)))
     notes = profit_notes(base.design) if output == "profit" else []
+    if stage is not None:
+        require_choice("stage", stage, ["wholesale", "retail"])
+        if (rules := demand.economy.products.rules) is None or not rules.vertical:
+            raise ModelError(
+                "Only Vertical and Bargaining have stages. Name one as `conduct`, or leave out `stage`."
+            )
+        output = f"{output}_{stage}"
     found = base.quantity(Partial(_margins), demand, {output: base.by_product(output)}, notes)
     return replace(found, review=lambda outputs: _review(base, outputs))
 
@@ -122,10 +142,10 @@ def hhi(design: Design, firm_ids: Any) -> pd.Series:
     )
 
 
-def passthrough(base: Baseline, market: Any, ownership: Any) -> Quantity:
+def passthrough(base: Baseline, market: Any, ownership: Any, model: Any = None) -> Quantity:
     base.require_prices("Pass-through rates")
     base = base.only(market)
-    demand = base.demand(base.products(base.ownership(ownership)))
+    demand = base.demand(base.products(base.ownership(ownership, model)))
     shown = {"passthrough": base.square("matrix", ("price of", "cost of"))}
     return base.quantity(Partial(matrix, Partial(conduct.passthrough)), demand, shown, differentiates=True)
 
@@ -141,6 +161,11 @@ def upp(base: Baseline, firm_ids: Any, ownership: Any, relative: bool, observed:
     before, name = margins(base, "cost", observed), "guppi" if relative else "upp"
     after = Rows(base.design).new_ownership(base.design.markets, firm_ids, ownership, observed)[1]
     demand = base.demand(base.products(after))
+    if demand.economy.products.rules is not None:
+        raise ModelError(
+            f"Pricing pressure is for Bertrand pricing, not {base.design.conduct().title}. Use "
+            "`required_efficiency` or `counterfactual`."
+        )
 
     def pressure(values: Any, inverted: Outputs, margins: Outputs) -> Outputs:
         return demand.map(Partial(_pressure), values, inverted["delta"], Blocks(rows=margins["cost"]))

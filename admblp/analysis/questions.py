@@ -94,24 +94,42 @@ class Questions:
         """
         return self._ask(Question(people.probabilities, market), se)
 
-    def costs(self, *, ownership: Any = None, se: bool = False) -> Any:
-        """The marginal costs at which the observed prices are a Bertrand equilibrium.
+    def costs(self, *, ownership: Any = None, conduct: Any = None, se: bool = False) -> Any:
+        """The marginal costs at which the observed prices are an equilibrium.
 
         `ownership` is as in `Supply`. Default: the supply side's, the columns `ownership0`…, or `firm_ids`.
+        `conduct` is a model from `admblp.conduct`, or your own. Default: the supply side's, or Bertrand's.
         """
-        return self._ask(Question(firms.margins, "cost", ownership), se)
+        return self._ask(Question(firms.margins, "cost", ownership, conduct), se)
 
-    def markups(self, *, relative: bool = False, ownership: Any = None, se: bool = False) -> Any:
-        """Price less marginal cost, p − c; if `relative`, the Lerner index (p − c) / p. p is net of taxes."""
-        return self._ask(Question(firms.margins, "lerner" if relative else "markup", ownership), se)
+    def markups(
+        self,
+        *,
+        relative: bool = False,
+        ownership: Any = None,
+        conduct: Any = None,
+        stage: str | None = None,
+        se: bool = False,
+    ) -> Any:
+        """Price less marginal cost, p − c; if `relative`, the Lerner index (p − c) / p. p is net of taxes.
 
-    def profits(self, *, ownership: Any = None, se: bool = False) -> Any:
+        Under vertical `conduct`, a `stage` of "wholesale" or "retail" gives that part of it.
+        """
+        return self._ask(
+            Question(firms.margins, "lerner" if relative else "markup", ownership, conduct, stage), se
+        )
+
+    def profits(
+        self, *, ownership: Any = None, conduct: Any = None, stage: str | None = None, se: bool = False
+    ) -> Any:
         """Each product's markup times its quantity."""
-        return self._ask(Question(firms.margins, "profit", ownership), se)
+        return self._ask(Question(firms.margins, "profit", ownership, conduct, stage), se)
 
-    def passthrough(self, market: Any, *, ownership: Any = None, se: bool = False) -> Any:
+    def passthrough(
+        self, market: Any, *, ownership: Any = None, conduct: Any = None, se: bool = False
+    ) -> Any:
         """How each row's price moves with each column's marginal cost, when costs do not follow quantity."""
-        return self._ask(Question(firms.passthrough, market, ownership), se)
+        return self._ask(Question(firms.passthrough, market, ownership, conduct), se)
 
     def hessian(
         self, market: Any, products: Any, name: str = "prices", *, profit: bool = False, se: bool = False
@@ -193,6 +211,8 @@ class Questions:
         fixed_prices: Any = None,
         absorbed: Any = None,
         observed_ownership: Any = None,
+        conduct: Any = None,
+        observed_conduct: Any = None,
         markets: Any = None,
         by: str | None = None,
         drop_upward: bool = False,
@@ -225,6 +245,8 @@ class Questions:
             absorbed: Mean tastes that fixed effects hide: `{term: coefficient}`, or the table from
                 `absorbed_coefficients`. The table's sampling error is counted; numbers are taken as known.
             observed_ownership: The ownership that costs are inferred from, as in `costs`.
+            conduct: How firms behave after the change. Default: as they did before.
+            observed_conduct: The conduct that costs are inferred from, as in `costs`.
             markets: The ids of the only markets to change and report. Values by product still cover all.
             by, drop_upward, units: As in `consumer_surplus`.
             max_iterations: The limit on each market's search for prices.

@@ -75,6 +75,10 @@ def calibrate(
         DataError, ModelError: The input cannot be used, or the targets do not identify what is named.
     """
     design, outside = read_markets(products, model, ownership, outside_share)
+    if design.conduct_parameters:
+        raise ModelError(
+            f"A calibration cannot estimate {listing(design.conduct_parameters)}. Give a number."
+        )
     stated = by_label(getattr(params, "params", params), design.labels, "params")
     ends = {label: span(value, f"{label} in params") for label, value in stated.items()}
     check_given(design, ends)

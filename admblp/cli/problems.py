@@ -9,6 +9,7 @@ import pandas as pd
 from admblp.cli.machine import choose_compute
 from admblp.cli.model_file import Job
 from admblp.design import instruments
+from admblp.design.conduct.records import from_record
 from admblp.design.nodes import Integration
 from admblp.design.products import id_names, numbered, with_default_names
 from admblp.design.specification import Specification, Supply
@@ -28,12 +29,18 @@ def require(table: Mapping[str, Any], keys: Sequence[str], where: str) -> None:
 
 
 def with_weights(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Options whose `ownership`, if it is a list of profit weights, is as the library takes it."""
+    """Options whose conduct and list of profit weights are as the library takes them."""
+    options = {key: conduct_of(own) if key.endswith("conduct") else own for key, own in options.items()}
     if not isinstance(given := options.get("ownership"), list):
         return dict(options)
     for row in given:
         require(row, ["firm", "other", "weight"], "An entry of `ownership`")
     return {**options, "ownership": {(row["firm"], row["other"]): row["weight"] for row in given}}
+
+
+def conduct_of(given: str | Mapping[str, Any]) -> Any:
+    """A model of conduct from its name or its table."""
+    return from_record(given if isinstance(given, str) else with_weights(given))
 
 
 def _specification(job: Job) -> Specification:
@@ -61,6 +68,11 @@ def read_source(job: Job, source: Mapping[str, Any], name: str) -> pd.DataFrame:
         *(name for vcov in kinds if isinstance(vcov, dict) for name in cluster_columns(vcov.get("cluster"))),
         *(by if isinstance(by, list) else [by]),
     ]
+    named = [
+        own.get(key) for own in job["counterfactuals"].values() for key in ("conduct", "observed_conduct")
+    ]
+    named += job["compare_conduct"].get("models", {}).values()
+    labels += [own.get(key) for own in named if isinstance(own, dict) for key in ("retailers", "ownership")]
     labels += [
         own.get(key)
         for own in job["counterfactuals"].values()

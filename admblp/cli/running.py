@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
+from admblp.cli.conduct import TABLES
 from admblp.cli.console import INTERRUPTED, NOT_CONVERGED, as_json, say
 from admblp.cli.mergers import further_tables, further_titles
 from admblp.cli.model_file import Job
@@ -19,7 +20,8 @@ def run_fit(job: Job, json: bool, quiet: bool) -> int:
     tell: Callable[[str], None] = (lambda text: None) if quiet else say
     study = Study(job)
     facts = study.describe()
-    folder = Folder(job.folder, job.inputs, study.counterfactuals, further_titles(job))
+    titles = [*further_titles(job), *(TABLES if study.comparison else ())]
+    folder = Folder(job.folder, job.inputs, study.counterfactuals, titles)
     tell(
         f"{'Estimating' if study.calibration is None else 'Calibrated'} {len(facts['parameters'])} "
         f"parameters from {facts['observations']:,} products in {facts['markets']:,} markets"
@@ -43,8 +45,16 @@ def run_fit(job: Job, json: bool, quiet: bool) -> int:
         more = further_tables(job, result, study.counterfactuals) if result.converged else {}
     except (DataError, ModelError) as error:
         errors.append(str(error))
+    test = None
+    try:
+        test = result.compare_conduct(**study.comparison) if study.comparison and result.converged else None
+    except (DataError, ModelError) as error:
+        errors.append(f"The comparison of conduct: {error}")
+    tested = {title: getattr(test, name) for title, name in TABLES.items() if test}
 
-    text, data = result_text(result, outcomes, more), as_json(result_facts(result, outcomes, more))
+    text = result_text(result, outcomes, more) + (f"\n\n== Conduct ==\n{test.summary()}" if test else "")
+    said = {"conduct": {"confidence_set": test.confidence_set(), "warnings": test.warnings}} if test else {}
+    data = as_json(result_facts(result, outcomes, more | tested) | said)
     folder.text("summary.txt", text)
     folder.text("result.json", data)
     print(data if json else text, flush=True)
@@ -57,14 +67,21 @@ def run_fit(job: Job, json: bool, quiet: bool) -> int:
 
     tell(f"Writing to {folder.path}")
     folder.text("estimates.tex", compare(result).to_latex())
-    folder.tables(result_tables(result, outcomes, more))
+    folder.tables(result_tables(result, outcomes, more | tested))
     if job["output"].get("report", True):
         from admblp.output.report import write_report
 
         options = {key: job["output"][key] for key in ("title", "market") if key in job["output"]}
         # The merger section has the screens already.
         shown = {title: own for title, own in more.items() if own.index.name != "row"}
-        write_report(result, folder.claim("report.html"), counterfactuals=outcomes, tables=shown, **options)
+        write_report(
+            result,
+            folder.claim("report.html"),
+            counterfactuals=outcomes,
+            tables=shown,
+            conduct=test,
+            **options,
+        )
     if errors:
         raise ModelError(f"{' '.join(errors)} The estimates are in {folder.path}.")
     if not result.converged:

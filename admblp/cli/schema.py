@@ -47,6 +47,18 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
 }
 
 OWNERSHIP = (str, float, [{"firm": ID, "other": ID, "weight": float}])
+ESTIMATED = {"estimate": float, "name": str, "where": str}
+CONDUCT = (
+    str,
+    {
+        "model": str,
+        "ownership": (str, float, ESTIMATED, [{"firm": ID, "other": ID, "weight": (float, ESTIMATED)}]),
+        "retailers": str,
+        "integrated": (str, {str: ID}),
+        # By manufacturer, or as `ESTIMATED`.
+        "weight": (float, str, {str: (float, str, ESTIMATED)}),
+    },
+)
 BY_PRODUCT = (float, str)
 COUNTERFACTUAL = {
     "merge": [(*ID, [ID])],
@@ -66,6 +78,8 @@ COUNTERFACTUAL = {
     "fixed_prices": (bool, str, [ID]),
     "absorbed": NUMBERS,
     "observed_ownership": (str, float),
+    "conduct": CONDUCT,
+    "observed_conduct": CONDUCT,
     "by": str,
     "drop_upward": bool,
     "units": str,
@@ -110,7 +124,7 @@ MODEL_FILE = {
     },
     "instruments": {"blp": str, "local": str, "quadratic": str, "hausman": (bool, *NAMES)},
     "supply": dict.fromkeys(["costs", "form", "instruments", "absorb", "quantity"], str)
-    | {"ownership": OWNERSHIP, "floor": float, "ceiling": float, "endogenous": NAMES},
+    | {"ownership": OWNERSHIP, "floor": float, "ceiling": float, "endogenous": NAMES, "conduct": CONDUCT},
     "timing": {
         "period": str,
         "unit": NAMES,
@@ -144,6 +158,8 @@ MODEL_FILE = {
     ],
     "calibrate": CALIBRATE,
     "counterfactuals": {str: COUNTERFACTUAL},
+    "compare_conduct": dict.fromkeys(["costs", "absorb", "instruments", "form"], str)
+    | {"models": {str: CONDUCT}, "vcov": (str, VCOV), "adjust": bool},
     "candidate_markets": {
         str: {"products": (str, [ID]), "ssnip": float, "observed_ownership": str, "se": bool}
     },

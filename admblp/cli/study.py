@@ -10,6 +10,7 @@ from admblp.analysis.arguments import Rows
 from admblp.analysis.counterfactuals.assortment import extend
 from admblp.analysis.counterfactuals.pairs import changed_cells
 from admblp.analysis.counterfactuals.scenario import chosen_markets
+from admblp.cli.conduct import check_conduct, comparison
 from admblp.cli.mergers import calibrated, check_questions, further_titles, with_deal
 from admblp.cli.model_file import Job
 from admblp.cli.problems import build_problem, read_source, require, with_weights
@@ -113,10 +114,12 @@ def _changes(job: Job, name: str, design: Design) -> dict[str, Any]:
             f'[counterfactuals.{name}] changes nothing. Add a change, such as merge = ["A", "B"].'
         )
     if changes.pop("screens", False) and (
-        "add" in changes or not {"merge", "firm_ids", "ownership"} & set(changes)
+        {"add", "conduct", "observed_conduct"} & set(changes)
+        or not {"merge", "firm_ids", "ownership"} & set(changes)
     ):
         raise ModelError(
-            f"[counterfactuals.{name}] has `screens`, which need new owners and no added products."
+            f"[counterfactuals.{name}] has `screens`, which need new owners, no added products and no other "
+            "conduct."
         )
     chosen_markets(design, changes.get("markets"))
     if "add" in changes:
@@ -130,6 +133,8 @@ def _changes(job: Job, name: str, design: Design) -> dict[str, Any]:
     for key, value in changes.items():
         if COUNTERFACTUAL[key] is BY_PRODUCT:
             rows.numbers(value, key, np.nan)
+        elif key == "observed_conduct" or (key == "conduct" and "firm_ids" not in changes):
+            check_conduct(design, value)
         elif key in ("remove", "fixed_prices"):
             rows.chosen(value, key)
     return changes
@@ -148,6 +153,7 @@ class Study:
         self.problem = problem
         self.design = design_of(problem) if self.calibration is None else self.calibration.design
         check_questions(job, self.design)
+        self.comparison = comparison(job, self.design, self.estimator)
         self.counterfactuals = {name: _changes(job, name, self.design) for name in job["counterfactuals"]}
         if self.calibration is not None and self.calibration.corners:
             self.counterfactuals = {name: {"se": True} | own for name, own in self.counterfactuals.items()}

@@ -14,13 +14,15 @@ import pandas as pd
 
 from admblp.design.agents import Population, most_rows, populate, read_agents, read_pairs
 from admblp.design.checks import column, numeric
+from admblp.design.conduct.models import Conduct, settled
+from admblp.design.conduct.reading import read_conduct
 from admblp.design.equations import Equation, PaddedEquation
 from admblp.design.formulas.formula import Formula
 from admblp.design.heterogeneity import read_heterogeneity
 from admblp.design.layout import Layout, arrange
 from admblp.design.nests import read_nests
 from admblp.design.nodes import Integration
-from admblp.design.ownership import Ownership, column_rows, matrix_columns, read_ownership
+from admblp.design.ownership import Ownership, column_rows, matrix_columns
 from admblp.design.pairs import wide
 from admblp.design.pairs.long import widen
 from admblp.design.pairs.review import Sizes, check_reach, check_values, sizes
@@ -77,7 +79,7 @@ class Design:
         if population is None:
             self._name_quantity()
         self.supply = self._supply()
-        ownership = read_ownership(self.table, self.markets, self.ownership) if spec.supply else None
+        ownership = self.owners() if spec.supply else None
         self._products = self.product_arrays(self.table, self.products.shares, self.nests, ownership)
         self.notes = self.products.notes + self.population.notes + notes
         if population is None:
@@ -162,6 +164,17 @@ class Design:
         names = matrix_columns(self.table)
         return column_rows(self.table, self.markets) if names and not self.spec.names(names[0]) else None
 
+    def conduct(self, given: Any = None, ownership: Any = None) -> Conduct:
+        """As `given`, or else the supply side's or Bertrand's; with this or the usual `ownership`."""
+        return settled(
+            given, ownership, self.spec.supply.conduct if self.spec.supply else None, self.ownership
+        )
+
+    def owners(self, conduct: Conduct | None = None) -> Ownership:
+        """The arrays (N,) of a conduct, by default the model's."""
+        taxes = read_taxes(self.spec, self.table)
+        return read_conduct(conduct or self.conduct(), self.table, self.markets, None, taxes and taxes.kept)
+
     def spellings(self, name: str) -> set[str]:
         """The table's columns that hold this variable: a default column is there under two names."""
         found = str(column(self.table, name).name) if name != "prices" or name in self.table else name
@@ -188,8 +201,9 @@ class Design:
         """For demand, and then any supply, what is instrumented and by how many instruments, in words."""
         count = sum(label not in fixed for label in self.nonlinear_labels + self.phi_labels)
         others = [f"{count} nonlinear parameter{'s' * (count > 1)}"] * bool(count)
+        conduct = [label for label in self.conduct_parameters if label not in fixed]
         sides = [("demand", self.demand, self.instrumented_terms, others)]
-        sides += [("costs", self.supply, self.supply.endogenous, [])] if self.supply else []
+        sides += [("costs", self.supply, self.supply.endogenous, conduct)] if self.supply else []
         return [
             f"Instrumented in {name}: {' and '.join([listing(terms, 8)] * bool(terms) + more) or 'nothing'}; "
             f"{len(side.excluded)} excluded instrument{'s' * (len(side.excluded) != 1)}"
@@ -267,13 +281,24 @@ class Design:
         return list(self.spec.timing.entries) if self.spec.timing else []
 
     @property
+    def conduct_parameters(self) -> dict[str, tuple[float, tuple[float, float]]]:
+        """By label, the start and the default bounds of each parameter of conduct."""
+        supply = self.spec.supply
+        return supply.conduct.parameters if supply and supply.conduct else {}
+
+    @property
+    def searched_labels(self) -> list[str]:
+        """The parameters that can never be concentrated out."""
+        return self.nonlinear_labels + self.phi_labels + list(self.conduct_parameters)
+
+    @property
     def linear_labels(self) -> list[str]:
         costs = self.supply.formula.names if self.supply else []
         return [f"beta[{name}]" for name in self.demand.formula.names] + [f"gamma[{name}]" for name in costs]
 
     @property
     def labels(self) -> list[str]:
-        return self.nonlinear_labels + self.phi_labels + self.linear_labels
+        return self.searched_labels + self.linear_labels
 
     @property
     def extent(self) -> str:
@@ -284,7 +309,8 @@ class Design:
         """The model's parameters from values by label, which may be traced."""
         rho = self.rho_labels * (1 if self.spec.rho_by_nest else len(self.nest_ids))
         groups = (self.heterogeneity.parameters, rho, [f"beta[{name}]" for name in self.priced.names])
-        return Params(*(jnp.array([values[label] for label in labels], dtype=float) for labels in groups))
+        every = [*groups, *[list(self.conduct_parameters)] * bool(self.conduct_parameters)]
+        return Params(*(jnp.array([values[label] for label in labels], dtype=float) for labels in every))
 
     def market_code(self, market: Any) -> int:
         """The code of the market with this id, or with this tuple of ids."""
@@ -305,11 +331,11 @@ class Design:
         random, priced = (
             terms.terms(table, self.price_columns) for terms in (self.heterogeneity.terms, self.priced)
         )
-        owners: Any = ownership or ()
+        owners: Any = ownership or (None,) * 3
         cells = self.cells if cells is None else cells
         pairs = self.heterogeneity.pairwise.arrays(table, self.price_columns, cells)
         units, taxes = units_per_share(self.spec, table, self.price_columns), read_taxes(self.spec, table)
-        products = Products(shares, prices, random, priced, nests, *owners)
+        products = Products(shares, prices, random, priced, nests, owners[0], owners[1], game=owners[2])
         return products._replace(pairs=pairs, units=units, taxes=taxes)
 
     def assemble(self, products: Products, markets: Codes, people: Population) -> tuple[Layout, Economy]:

@@ -18,10 +18,11 @@ from admblp.runtime.trees import Codes, Floats
 
 
 class Ownership(NamedTuple):
-    """The `firms` and `stakes` of `model.Products`, in the user's row order."""
+    """The `firms`, `stakes` and `game` of `model.Products`, in the user's row order."""
 
     firms: Codes  # (N,) codes within each market
     stakes: Floats | None  # (N, F)
+    game: Any = None
 
 
 def read_ownership(table: pd.DataFrame, markets: Codes, ownership: Any = None) -> Ownership:

@@ -50,6 +50,8 @@ def id_names(spec: Specification) -> list[str]:
     for formula in (spec.absorb, supply and supply.absorb):
         terms = parse_terms(formula or "", False, "absorb")
         names += [factor.expression.source for term in terms for factor in term]
+    if supply and supply.conduct:
+        names += map(supply.conduct.arguments.get, ("ownership", "retailers"))
     return [name for name in [*names, supply and supply.ownership] if isinstance(name, str)]
 
 

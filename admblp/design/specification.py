@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from admblp.design.conduct.models import as_conduct, settled
 from admblp.design.nodes import Integration
 from admblp.design.timing import Timing
 from admblp.errors import ModelError, require_choice
@@ -30,7 +31,7 @@ DEFAULT_COLUMNS = (
 
 @dataclass(frozen=True, eq=False)
 class Supply:
-    """Bertrand pricing, with marginal costs that are estimated jointly with demand.
+    """Firms' pricing, with marginal costs that are estimated jointly with demand.
 
     Attributes:
         costs: The formula for marginal cost, or its logarithm. Terms that use `shares` or `quantities`
@@ -46,6 +47,7 @@ class Supply:
         quantity: A column that is proportional to shares, which is then treated as `shares` is.
         ceiling: The highest marginal cost, as `floor` is the lowest.
         endogenous: Further columns whose terms in `costs` need excluded instruments.
+        conduct: A model from `admblp.conduct`, or a function of first-order conditions. Default: Bertrand.
     """
 
     costs: str = "1"
@@ -57,9 +59,16 @@ class Supply:
     quantity: str | None = None
     ceiling: float | None = field(default=None, kw_only=True)
     endogenous: str | Sequence[str] = field(default=(), kw_only=True)
+    conduct: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         require_choice("form of costs", self.form, ["linear", "log"])
+        settled(self.conduct, self.ownership, None, None)
+        if self.conduct is not None:
+            object.__setattr__(self, "conduct", as_conduct(self.conduct))
+            for name in ("retailers", "integrated", "weight"):
+                if np.ndim(self.conduct.arguments.get(name)):
+                    raise ModelError(f"In a supply side, `{name}` cannot be an array. Name a column.")
         if self.floor is not None and (not isinstance(self.floor, int | float) or self.floor != self.floor):
             raise ModelError(f"The cost floor must be a number, not {self.floor!r}.")
         if self.floor is not None and self.form == "log" and self.floor <= 0:

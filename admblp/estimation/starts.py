@@ -117,6 +117,8 @@ def plain_guess(design: Design) -> Guess:
         start[label], scale[label] = 0.3, 0.3
     for level, label in enumerate(design.rho_levels, 1):
         start[label] = 0.6 * level / (len(design.rho_levels) + 1)
+    for label, (value, (low, high)) in design.conduct_parameters.items():
+        start[label], scale[label] = value, 0.4 * (high - low) if high < np.inf else max(abs(value), 0.5)
     for label in design.phi_labels:
         start[label], scale[label] = 0.5 * ("," not in label), 0.45
 

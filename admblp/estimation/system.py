@@ -58,6 +58,7 @@ class Structure:
     linear: int  # L
     # (entry, place in Φ counted by rows) under timing assumptions.
     persistence: tuple[tuple[int, int], ...] | None = None
+    conduct: tuple[int, ...] = ()  # the entries of its parameters
 
     def phi(self, x: Array) -> Array | None:
         """(2, 2) the errors' coefficients on their lags."""
@@ -71,7 +72,8 @@ class Structure:
     def params(self, x: Array, coefficients: Array) -> Params:
         """The parameters that shape substitution, from `x` (P,) and the linear ones (L,)."""
         rho, priced = np.array(self.rho, dtype=int), np.array(self.priced, dtype=int)
-        return Params(x[: self.tastes], x[rho], coefficients[priced])
+        conduct = x[np.array(self.conduct)] if self.conduct else None
+        return Params(x[: self.tastes], x[rho], coefficients[priced], conduct)
 
 
 def _scatter(x: Array, pairs: Sequence[tuple[int, int]], size: int) -> Array:
@@ -162,10 +164,11 @@ class System:
         structure, supply, steps = self.structure, len(self.equations) > 1, xp.eye(len(x))
         known, known_slopes = (_scatter(own, structure.searched, structure.linear) for own in (x, steps))
         surveys: Any = self.further
-        tastes, rho, alpha = structure.params(steps, known_slopes)
+        tastes, rho, alpha, _ = slopes_of = structure.params(steps, known_slopes)
+        of_conduct = np.isin(np.arange(len(x)), structure.conduct)
         # Only what the markets depend on, so that fixing or bounding a regressor keeps the kernel.
-        moving = steps[tastes.any(axis=0) | rho.any(axis=0) | (alpha.any(axis=0) & supply)]
-        directions = Params(tastes @ moving.T, rho @ moving.T, alpha @ moving.T)
+        moving = steps[tastes.any(axis=0) | rho.any(axis=0) | (alpha.any(axis=0) & supply) | of_conduct]
+        directions = jax.tree.map(lambda own: own @ moving.T, slopes_of)
         markets, moves = linearise(
             self.economy,
             structure.params(x, known),

@@ -121,6 +121,14 @@ def _require_enough(design: Design, free: list[str], hidden: list[str], size: in
                 f"({own}): {listing(side.endogenous)} need excluded instruments. Name them in `instruments` "
                 f"or add {name}_instruments0, ... columns; for least squares, pass endogenous=[]."
             )
+    conduct = [label for label in free if label in design.conduct_parameters]
+    costs = sum(label.startswith("gamma[") for label in free + hidden)
+    sides = [len(side.instruments) for side in (design.demand, design.supply) if side]
+    if conduct and sum(sides) == size and sides[1] < costs + len(conduct):
+        raise ModelError(
+            f"Too few supply instruments identify {listing(conduct)}: each needs an excluded one that moves "
+            "markups and not costs, such as rivals' characteristics. Name them in Supply's `instruments`."
+        )
     if size < (count := len(free) + len(hidden)):
         raise ModelError(
             f"There are fewer instruments than parameters: {size} moments for {count} parameters. Add at "
@@ -143,8 +151,12 @@ def _require_memory(design: Design, directions: int, moments: int, method: str) 
 def _bounds(
     design: Design, given: Any, labels: list[str], values: dict[str, float]
 ) -> dict[str, tuple[float, float]]:
-    """The user's bounds, and those of each ρ, whose default ones make room for its entry in `values`."""
-    defaults = {}
+    """The user's bounds, and the default ones of conduct and ρ, which make room for the `values`."""
+    defaults = {
+        label: (min(low, values.get(label, start)), max(high, values.get(label, start)))
+        for label, (start, (low, high)) in design.conduct_parameters.items()
+        if high < np.inf
+    }
     for label in design.rho_labels:
         if (value := values.get(label, 0.0)) >= 1:
             raise ModelError(f"'{label}' must be below 1, not {value}. Give a value from 0 to 0.99.")
@@ -265,9 +277,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     space = Space.build(
         {label: start[label] for label in searched} | nudges, scale | nudges, fixed | nudges, bounds
     )
-    natural = np.array(
-        [label in design.nonlinear_labels + design.phi_labels for label in space.labels], dtype=bool
-    )
+    natural = np.array([label in design.searched_labels for label in space.labels], dtype=bool)
     # Further moments may have agents of their own, or use a σ itself.
     space = replace(space, natural=natural, factor=factor_of(design, mirrored=not further))
     space = space if as_given else with_order(design, space)
@@ -288,6 +298,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         unadjusted=vcov.unadjusted,
         inversion=design.spec.inversion,
         linear=len(linear),
+        conduct=tuple(map(searched.index, design.conduct_parameters)),
         persistence=None
         if timing is None
         else tuple((searched.index(label), 2 * row + lag) for label, (row, lag) in timing.entries.items()),

@@ -4,6 +4,7 @@ from jax import Array
 
 from admblp.model import conduct
 from admblp.model.choice import scales, share_jacobian
+from admblp.model.games.roots import differences
 from admblp.model.market import Market
 from admblp.runtime.arrays.namespace import xp
 
@@ -12,15 +13,33 @@ def is_maximum(
     market: Market, prices: Array, costs: conduct.Costs, free: Array, kept: Array | float = 1.0
 ) -> Array:
     """() whether every firm's objective is concave at `prices` (J,), in its prices that are `free` (J,)."""
+    if market.products.rules is not None:
+        return _under_rules(market, prices, conduct.Conditions(market, costs, kept), free)
     if market.products.linear and not callable(costs):
         hessian = _within_firms(market, prices, kept * prices - costs, kept * xp.ones_like(prices))
     else:
         conditions = conduct.Conditions(market, costs, kept)
         hessian = xp.jacobian(lambda moved: conditions(moved)[0], prices)
     members = conduct.firms(market) * free[:, None]
+    return _concave(hessian, members @ members.T)
+
+
+def _concave(hessian: Array, together: Array) -> Array:
+    """() whether (J, J) is negative definite within the blocks that are `together` (J, J)."""
     scale = xp.sqrt(xp.abs(xp.diag(hessian)))
-    blocks = xp.where(members @ members.T > 0, -hessian / xp.outer(scale, scale), xp.eye(len(prices)))
-    return xp.positive_definite(blocks)
+    return xp.positive_definite(xp.where(together > 0, -hessian / xp.outer(scale, scale), xp.eye(len(scale))))
+
+
+def _under_rules(market: Market, prices: Array, conditions: conduct.Conditions, free: Array) -> Array:
+    unit, kept = xp.max(xp.abs(prices) * market.mask), conditions.kept * xp.ones(len(prices))
+    found = xp.array(True)
+
+    def excess() -> Array:
+        return differences(lambda relative: kept * conditions.gap(relative * unit), prices / unit) / unit
+
+    for hessian, together in market.products.rules.curvatures(market, prices, kept, excess):
+        found = found & _concave(hessian, together * xp.outer(free, free))
+    return found
 
 
 def _within_firms(market: Market, prices: Array, margins: Array, kept: Array) -> Array:

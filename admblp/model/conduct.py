@@ -1,7 +1,11 @@
-"""How firms set prices in one market: multi-product Bertrand competition, with any profit weights."""
+"""How firms set prices in one market: multi-product Bertrand competition, with any profit weights.
+
+Markups, the gap to equilibrium and pass-through follow a market's own `rules` instead, if it has any.
+"""
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from jax import Array
 
@@ -79,8 +83,15 @@ def first_order(
     return shares * units, own, lambda markups: recaptured(markups * units)
 
 
+def margins(market: Market, prices: Array, kept: Array | float) -> Any:
+    """The `Margins` at which these prices (J,) meet the conditions of the market's `rules`."""
+    return market.products.rules.margins(market, prices, kept * xp.ones(len(prices)))
+
+
 def markups(market: Market) -> Array:
     """(J,) price net of taxes less marginal cost, at which the observed prices are an equilibrium."""
+    if market.products.rules is not None:
+        return margins(market, market.products.prices, market.products.kept).total
     if market.nests is None and market.plain and market.products.taxes is None:
         # The same conditions, arranged so that estimation differentiates them faster.
         return logit_markups(market, *_ownership(market))
@@ -110,11 +121,18 @@ class Conditions:
     def __call__(self, prices: Array, market: Market | None = None) -> tuple[Array, Array]:
         """Each price-setter's marginal profit (J,), and its scale: the `own` (J,) of `first_order`."""
         shares, own, recaptured = first_order(market or self.market, prices, self._recapture)
-        margins = self.kept * prices - (self.costs(prices) if callable(self.costs) else self.costs)
-        return self.kept * shares + own * margins - recaptured(margins), own
+        actual = self._margins(prices)
+        return self.kept * shares + own * actual - recaptured(actual), own
+
+    def _margins(self, prices: Array) -> Array:
+        return self.kept * prices - (self.costs(prices) if callable(self.costs) else self.costs)
 
     def gap(self, prices: Array, market: Market | None = None) -> Array:
-        """(J,) prices less those that ζ-markups imply (Morrow and Skerlos 2011): zero in equilibrium."""
+        """(J,) prices less those that the rules imply, or Bertrand's ζ-markups (Morrow and Skerlos 2011)."""
+        if self.market.products.rules is not None:
+            return (
+                self._margins(prices) - margins(market or self.market, prices, self.kept).total
+            ) / self.kept
         marginal_profit, own = self(prices, market)
         return marginal_profit / (own * self.kept)
 
@@ -124,6 +142,8 @@ def passthrough(market: Market) -> Array:
     prices, kept = market.products.prices, market.products.kept
     costs = kept * prices - markups(market)
     in_prices = xp.jacobian(Conditions(market, costs, kept).gap, prices)
+    if market.products.rules is not None:
+        return xp.solve(in_prices, xp.eye(len(prices)) / kept)
     return -xp.solve(in_prices, xp.jacobian(lambda moved: Conditions(market, moved, kept).gap(prices), costs))
 
 

@@ -49,9 +49,7 @@ class _InMarket:
 
         def moved(steps: Array) -> Any:
             return self._at(
-                blocks,
-                Params(*(at + own @ steps for at, own in zip(params, directions, strict=True))),
-                shared,
+                blocks, jax.tree.map(lambda at, own: at + own @ steps, params, directions), shared
             )
 
         slopes, values = xp.along(moved, directions.tastes.shape[1])
@@ -60,6 +58,8 @@ class _InMarket:
     def _at(self, blocks: Blocks, params: Params, shared: Agents | None) -> Any:
         (products, delta, rows), (agents, traits), markets = blocks
         agents, nests = shared or agents, _nests(products.nests, products.shares, params.rho)
+        if products.game is not None and products.game.loadings:
+            products = products.game.at(products, params.conduct)
         (loadings, psi, odds), firms = self.tastes.split(params.tastes), min(self.firm_count, len(delta))
         tastes = self.tastes(loadings, agents.traits)
         agents = agents._replace(weights=self.tastes.weights(odds, *agents))
@@ -108,12 +108,12 @@ class Economy:
         """The same without its linear terms in price or its firms, on which δ does not depend."""
         nothing: Any = np.zeros((len(self.products.shares), 0))
         products = self.products._replace(priced=Terms(nothing, nothing), firms=None, stakes=None)
-        products = products._replace(units=None, taxes=None)
+        products = products._replace(units=None, taxes=None, game=None)
         return replace(self, products=products, firm_count=0)
 
     def invert(self, params: Params, hint: Array, options: Inversion) -> Blocks:
         """δ (rows,) and whether each market (markets,) has it, under `uncompiled()`."""
-        economy, params = self.without_prices(), params._replace(alpha=params.alpha[:0])
+        economy, params = self.without_prices(), params._replace(alpha=params.alpha[:0], conduct=None)
 
         def attempt(start: Array, trusted: Array, only: Any) -> tuple[Blocks, Array]:
             function, extra = Partial(_invert, options), Blocks(markets=trusted)

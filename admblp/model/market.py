@@ -70,6 +70,12 @@ class Products(NamedTuple):
     pairs: Pairs | None = None
     units: Terms | None = None  # (J, 1) what one share buys, 1 / price, if shares are of a budget
     taxes: Taxes | None = None
+    game: Any = None  # a `games.game.Game`, unless conduct is Bertrand's with known profit weights
+
+    @property
+    def rules(self) -> Any:
+        """The `games.game.Rules` of conduct; None for Bertrand's."""
+        return None if self.game is None else self.game.rules
 
     @property
     def expenditure(self) -> bool:
@@ -112,11 +118,12 @@ class Agents(NamedTuple):
 
 
 class Params(NamedTuple):
-    """The parameters that shape substitution."""
+    """The parameters that shape substitution and markups."""
 
     tastes: Array  # the entries of `Tastes`, the coefficients of pairwise terms, and the log odds of types
     rho: Array  # (G,), or (G·L,) with the levels in turn for each code
     alpha: Array  # (A,)
+    conduct: Array | None = None  # those of the products' `game`
 
 
 @dataclass(frozen=True)

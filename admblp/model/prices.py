@@ -1,5 +1,6 @@
 """Searching for one market's equilibrium prices."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from jax import Array
 from admblp.gmm.fixed_points import FixedPoint, anderson, fixed_point, forward_fixed_point
 from admblp.model.choice import ABSENT, levels
 from admblp.model.conduct import Conditions, Costs
+from admblp.model.games.roots import inverse_slope, newton
 from admblp.model.market import Market
 from admblp.runtime.arrays.namespace import xp
 
@@ -56,6 +58,10 @@ class Search:
 
     def step(self, relative: Array, _: None = None) -> Array:
         return relative - self.gap(relative)
+
+    def around(self, relative: Array) -> Callable[..., Array]:
+        """A step that converges near these relative prices (J,)."""
+        return self.step
 
     def prices(self, relative: Array) -> Array:
         return xp.where(self.moves, relative * self.unit, self.start)
@@ -124,6 +130,31 @@ class Search:
         return anderson(self.step, near.value, xp.where(near.converged, 1e-13, xp.inf), max_iterations).value
 
 
+class NewtonSearch(Search):
+    """The same by Newton's method, for conduct under which plain steps would overshoot."""
+
+    def around(self, relative: Array) -> Callable[..., Array]:
+        inverse = inverse_slope(xp.frozen(self.gap, self.first), xp.stop_gradient(relative))
+        return lambda point, _=None: point - inverse @ self.gap(point)
+
+    def approach(self, max_iterations: int | Array) -> FixedPoint:
+        return newton(xp.frozen(self.gap, self.first), self.first, max_iterations)
+
+    def follow(self, max_iterations: int | Array) -> FixedPoint:
+        """From the other start: the observed prices."""
+        return newton(
+            xp.frozen(self.gap, self.first), xp.stop_gradient(self.start / self.unit), max_iterations
+        )
+
+    def finish(self, near: FixedPoint, max_iterations: int | Array) -> Array:
+        return near.value
+
+
+def search_for(market: Market) -> type[Search]:
+    """The search that suits a market's conduct."""
+    return Search if market.products.rules is None else NewtonSearch
+
+
 class _Path(NamedTuple):
     point: Array  # (J,)
     done: Array  # () the fraction of the gap that is closed there
@@ -159,17 +190,17 @@ def equilibrium(
     kept: Array | float = 1.0,
     forward: bool = False,
 ) -> FixedPoint:
-    """Equilibrium prices (J,), by the ζ-markup iteration from `start` (J,).
+    """Equilibrium prices (J,) under the market's conduct, searched for from `start` (J,).
 
     Prices that are not `free` (J,) stay at their start. Derivatives are implicit: in reverse mode, or
     with `forward` in forward mode, which suits many prices and few parameters.
     """
-    search = Search(market, costs, start, free, kept)
+    search = search_for(market)(market, costs, start, free, kept)
     near = search.approach(max_iterations)
     point = xp.where(near.converged, near.value, search.first)
     if forward:
-        found = forward_fixed_point(search.step, point, max_iterations)
+        found = forward_fixed_point(search.around(point), point, max_iterations)
     else:
-        found = fixed_point(search.step, point, None, max_iterations=max_iterations)
+        found = fixed_point(search.around(point), point, None, max_iterations=max_iterations)
     sound = found.converged & search.sane(found.value)
     return FixedPoint(search.prices(found.value), sound, near.iterations + found.iterations)

@@ -3,6 +3,8 @@
 For another characteristic, give the market that characteristic as its prices. Padding gets zeros.
 """
 
+from dataclasses import replace
+
 from jax import Array
 
 from admblp.model.choice import second_choice_odds
@@ -12,6 +14,17 @@ from admblp.runtime.arrays.namespace import xp
 
 def _quantities(market: Market) -> Array:
     return xp.where(market.mask, market.products.quantities, 1.0)
+
+
+def settled(market: Market, prices: Array) -> Market:
+    """The market as it would be observed at these prices (J,)."""
+    products = market.products
+    random, priced = (replace(own, values=own.at(prices)) for own in (products.random, products.priced))
+    delta = market.delta + (priced.values - products.priced.values) @ market.alpha
+    shares = xp.where(market.mask, market.shares(prices), 0.0)
+    units = products.units and replace(products.units, values=products.units.at(prices))
+    products = products._replace(shares=shares, prices=prices, random=random, priced=priced, units=units)
+    return replace(market, products=products, delta=delta)
 
 
 def own_elasticities(market: Market) -> Array:

@@ -239,6 +239,8 @@ class _Case:
             raise ModelError(
                 "They are figures of the observed products, and this counterfactual adds others."
             )
+        if changes.conduct is not None or changes.observed_conduct is not None:
+            raise ModelError("They follow the fit's own conduct, and this counterfactual names another.")
         rows = np.flatnonzero(lead.parties & (design.markets == design.market_code(self.market)))
         rows = rows[np.argsort(-lead.sales[rows], kind="stable")[:MOST_PRODUCTS]]
         rows = np.array(sorted(rows, key=lambda row: self.parties.index(lead.firms[row])))

@@ -56,6 +56,7 @@ def _model(design: Design, estimated: bool) -> str:
     }
     if supply is not None and design.supply is not None:
         facts["Log marginal cost" if supply.form == "log" else "Marginal cost"] = supply.costs
+        facts["Conduct"] = supply.conduct and repr(supply.conduct)
         facts["Absorbed effects in costs"] = supply.absorb
         facts["Endogenous in costs"] = ", ".join(design.supply.endogenous)
         facts["Supply instruments"] = ", ".join(design.supply.instruments)
@@ -88,7 +89,7 @@ def _implications(fit: Fit, market: Any) -> list[str]:
     return [
         part("Elasticities across products", lambda: _spread({"Own-price": fit.own_elasticities()})),
         part("Substitution", partial(plots.elasticities, fit, market, products=MOST_PRODUCTS)),
-        part("Costs and markups across products, under Bertrand pricing", margins),
+        part(f"Costs and markups across products, under {fit.design.conduct().title}", margins),
     ]
 
 
@@ -122,6 +123,7 @@ def write_report(
     counterfactuals: Mapping[str, Any] | None = None,
     market: Any = None,
     tables: Mapping[str, pd.DataFrame] | None = None,
+    conduct: Any = None,
 ) -> None:
     """Write a self-contained HTML report.
 
@@ -130,6 +132,7 @@ def write_report(
         counterfactuals: `{name: counterfactual}`. Each merger among them gets a section of its own, with
             its divestitures and other variants side by side.
         tables: `{title: table}` to show as well, such as those of `hypothetical_monopolist`.
+        conduct: A comparison from `fit.compare_conduct`.
         market: The market whose elasticities are drawn. Default: the first. A merger's diversion is
             shown there too, or by default where concentration rises most.
     """
@@ -158,6 +161,12 @@ def write_report(
         sections += [(f"Estimates: {name}", _result(result, market)) for name, result in results.items()]
     findings = merger_sections(counterfactuals, market)
     findings += [(str(name), [frame_html(own, MOST_ROWS)]) for name, own in (tables or {}).items()]
+    if conduct is not None:
+        if not hasattr(conduct, "confidence_set"):
+            raise ModelError("conduct must be the result of fit.compare_conduct(...).")
+        findings.append(
+            ("Conduct", [result_html(conduct), part("Fit and tests", partial(plots.conduct, conduct))])
+        )
     # A calibration is only a means to them.
     sections = findings + sections if calibrated else sections + findings
     for name, outcome in counterfactuals.items():

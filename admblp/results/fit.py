@@ -1,8 +1,9 @@
 """An estimated demand model."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,9 @@ from admblp.errors import ModelError
 from admblp.gmm.estimates import Estimates
 from admblp.results.storage.saving import save
 from admblp.runtime.trees import Floats
+
+if TYPE_CHECKING:
+    from admblp.analysis.conduct.verdicts import ConductTest
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -105,6 +109,31 @@ class Fit(Estimates, Analysis):
         if weighted and self.design.spec.timing:
             raise ModelError("The effects' covariance is not available under `timing`. Use weighted=False.")
         return absorbed_coefficients(baseline_of(self), self, self.rows, formula, weighted, level)
+
+    def compare_conduct(
+        self,
+        models: Mapping[str, Any],
+        *,
+        costs: str | None = None,
+        absorb: str | None = None,
+        instruments: str | None = None,
+        form: str | None = None,
+        vcov: Any = "robust",
+        adjust: bool = True,
+    ) -> "ConductTest":
+        """Test models of conduct against each other (Duarte, Magnolfi, Sølvsten and Sullivan 2024).
+
+        Args:
+            models: `{name: conduct}`, each from `admblp.conduct` or a function of your own.
+            costs, absorb, instruments, form: As in `Supply`, whose own are the defaults. The instruments
+                move markups and not costs.
+            vcov: "robust" or `Vcov(cluster=...)`.
+            adjust: Whether to count the error in the estimates of demand.
+        """
+        from admblp.analysis.conduct.comparison import Request, compare_conduct
+
+        request = Request(models, costs, absorb, instruments, form, vcov, adjust)
+        return compare_conduct(baseline_of(self), self, self.rows, request)
 
     def bootstrap(
         self, draws: int = 1000, *, seed: int = 0, level: float = 0.95, summarise: bool = True

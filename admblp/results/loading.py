@@ -5,6 +5,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from admblp.design.agents import Population
+from admblp.design.conduct.records import from_record
 from admblp.design.design import Design
 from admblp.design.products import ProductTable
 from admblp.design.specification import Specification
@@ -45,6 +47,8 @@ def _specification(model: Mapping[str, Any]) -> Specification:
         else kind(**{k: model[name][k] for k in names if k in model[name]})
         for name, (kind, names) in MODEL_PARTS.items()
     }
+    if parts["supply"] and (conduct := model["supply"].get("conduct")):
+        parts["supply"] = replace(parts["supply"], conduct=from_record(conduct, saved=True))
     # Settings that are newer than the file keep their defaults.
     return Specification(**({name: model[name] for name in MODEL if name in model} | parts))
 

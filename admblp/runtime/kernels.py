@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from admblp.runtime.arrays.batches import Batch
-from admblp.runtime.arrays.namespace import traced, uncompiled
+from admblp.runtime.arrays.namespace import NeedsTracing, traced, uncompiled
 from admblp.runtime.blocks import Blocks, MarketFunction, Plan, SizeClass
 from admblp.runtime.cache import executable
 from admblp.runtime.compiling import compiler_options, lock
@@ -95,8 +95,11 @@ def run(
     def do(lane: int, job: tuple) -> None:
         results.write(job[0], job[1], job[2](job[1], lane))
 
-    with one_blas_thread():
-        _side_by_side(do, jobs, len(plan.local_devices))
+    try:
+        with one_blas_thread():
+            _side_by_side(do, jobs, len(plan.local_devices))
+    except NeedsTracing:
+        return run(plan, function, inputs, common, ALWAYS, only)
     return results.gathered() if divided else results.whole
 
 

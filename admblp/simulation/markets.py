@@ -2,21 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.tree_util import Partial
 
 from admblp.analysis.arguments import aligned, unused
 from admblp.design.checks import finite, numeric, places
 from admblp.design.design import Design
 from admblp.design.formulas.formula import Formula, parse_terms
 from admblp.design.nodes import Integration
-from admblp.design.ownership import read_ownership
 from admblp.design.products import id_names
 from admblp.design.specification import Specification
 from admblp.display.cautions import Caution, warn
@@ -30,6 +28,7 @@ from admblp.model.economy import Economy
 from admblp.model.market import Market, Params, Terms
 from admblp.model.prices import equilibrium
 from admblp.problem import Problem
+from admblp.runtime.arrays.namespace import uncompiled, xp
 from admblp.runtime.blocks import Blocks
 from admblp.runtime.compiling import compiled
 from admblp.runtime.devices import Compute
@@ -89,7 +88,7 @@ def simulate(
     on_failure: str = "error",
     **model: Any,
 ) -> Simulated:
-    """Shares, and prices in Bertrand equilibrium, for any model that `Problem` takes.
+    """Shares, and prices in equilibrium under the conduct of `supply`, for any model that `Problem` takes.
 
     With neither `omega` nor `costs`, prices are the table's and only shares are computed. Otherwise the
     table's prices, if it has any, are where the search starts.
@@ -256,50 +255,49 @@ def _solve(
     firms, ownership = None, None
     if rest is not None:
         firms = _Firms(formula.terms(table, design.spellings("shares")), rest)
-        ownership = read_ownership(table, design.markets, design.ownership)
+        ownership = design.owners()
 
     arrays = design.product_arrays(table, design.products.shares, design.nests, ownership)
     layout, economy = design.assemble(arrays, design.markets, design.population)
     delta, firms = jax.tree.map(lambda leaf: layout.rows.pad(leaf, None), (delta, firms))
     log_costs = supply is not None and supply.form == "log" and "omega" in rows
-    found, _, solved = _markets(economy, design.params(truth), delta, firms, gamma, log_costs, warm)
+    given: Any = (Partial(_market, gamma, log_costs, warm), design.params(truth), delta, Blocks(rows=firms))
+    if economy.products.rules is None:
+        found, _, solved = _markets(economy, *given)
+    else:
+        # Newton's method is slow to compile, and takes a pass for each product at each of a few steps.
+        with uncompiled():
+            found, _, solved = economy.map(*given, passes=10 * np.bincount(design.markets).max())
     return {name: layout.rows.unpad(values) for name, values in found.items()}, layout.markets.unpad(solved)
 
 
-@partial(compiled, static_argnames="log_costs")
-def _markets(
-    economy: Economy,
-    params: Params,
-    delta: Array,
-    firms: _Firms | None,
-    gamma: Array,
-    log_costs: bool,
-    warm: bool,
-) -> Blocks:
-    def one(market: Market, inputs: Blocks) -> Blocks:
-        prices, priced, solved, found = market.products.prices, market.products.priced, jnp.array(True), {}
-        if inputs.rows is not None:
-            shifters, rest = inputs.rows
+def _market(gamma: Array, log_costs: bool, warm: bool, market: Market, inputs: Blocks) -> Blocks:
+    prices, priced, solved, found = market.products.prices, market.products.priced, xp.array(True), {}
+    if inputs.rows is not None:
+        shifters, rest = inputs.rows
 
-            def costs(prices: Array) -> Array:
-                index = shifters.at(jnp.where(market.mask, market.shares(prices), 1.0)) @ gamma + rest
-                return jnp.exp(index) if log_costs else index
+        def costs(prices: Array) -> Array:
+            index = shifters.at(xp.where(market.mask, market.shares(prices), 1.0)) @ gamma + rest
+            return xp.where(log_costs, xp.exp(index), index)
 
-            def taxed(prices: Array) -> Array:
-                return costs(prices) + market.products.unit_tax
+        def taxed(prices: Array) -> Array:
+            return costs(prices) + market.products.unit_tax
 
-            kept = market.products.kept
-            start = jnp.where(warm | ~(taxed(prices) > 0), prices, taxed(prices) / kept)
-            prices, solved, _ = equilibrium(market, taxed, start, kept=kept)
-            # Where demand slopes upward, the first-order conditions hold at a minimum of profit.
-            solved &= jnp.all(first_order(market, prices)[1] < 0)
-            found["costs"] = costs(prices)
-        shares = market.shares(prices)
-        solved &= jnp.all((shares > 0) | ~market.mask) & (shares.sum() < market.agents.weights.sum() - 1e-12)
-        delta = market.delta + (priced.at(prices) - priced.values) @ market.alpha
-        return Blocks(rows=found | {"shares": shares, "prices": prices, "delta": delta}, markets=solved)
+        kept = market.products.kept
+        start = xp.where(warm | ~(taxed(prices) > 0), prices, taxed(prices) / kept)
+        prices, solved, _ = equilibrium(market, taxed, start, kept=kept, forward=not xp.compiles)
+        # Where demand slopes upward, the first-order conditions hold at a minimum of profit.
+        solved &= xp.all(first_order(market, prices)[1] < 0)
+        found["costs"] = costs(prices)
+    shares = market.shares(prices)
+    solved &= xp.all((shares > 0) | ~market.mask) & (shares.sum() < market.agents.weights.sum() - 1e-12)
+    delta = market.delta + (priced.at(prices) - priced.values) @ market.alpha
+    return Blocks(rows=found | {"shares": shares, "prices": prices, "delta": delta}, markets=solved)
 
-    return economy.map(one, params, delta, Blocks(rows=firms))
+
+@compiled
+def _markets(economy: Economy, function: Partial, params: Params, delta: Array, firms: Blocks) -> Blocks:
+    return economy.map(function, params, delta, firms)
 
 
 def _report_failures(failed: list[Any], markets: int, solving: bool, on_failure: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from admblp.analysis.baseline import Baseline
+from admblp.analysis.counterfactuals.behaviour import in_words
 from admblp.analysis.counterfactuals.equilibria import Status, find, maxima, outcomes
 from admblp.analysis.counterfactuals.ledger import read_ledger, tabulate
 from admblp.analysis.counterfactuals.review import failures, review, saddles
@@ -35,6 +36,12 @@ COLUMNS = {
     "effects": "mean_price_change weighted_price_change share_change quantity_change surplus_change "
     "profit_change tax_revenue tax_revenue_change hhi_change",
 }
+# Vertical conduct adds these.
+_PROFITS = " profit_wholesale_before profit_wholesale profit_retail_before profit_retail"
+STAGES = dict.fromkeys(("firms", "markets"), _PROFITS) | {
+    "products": _PROFITS.replace("profit", "margin") + _PROFITS,
+    "effects": " profit_wholesale_change profit_retail_change",
+}
 
 
 @dataclass(eq=False)
@@ -47,6 +54,7 @@ class Simulation(Quantity):
     failed: list[Any] = field(default_factory=list)
     gap: float = 0.0
     held: bool = False  # no price is left to the firms
+    conduct: str | None = None  # in words, unless it is the usual one
     units: str | None = None  # of surplus, if they are not money
 
 
@@ -86,6 +94,7 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
         failed=market_ids[failed].tolist(),
         gap=float(gaps[chosen].max()),
         held=not np.asarray(scenario.experiment.pricing.free).any(),
+        conduct=in_words(design, vars(changes)),
         units=None if money else units.name,
     )
     selling = np.unique(layout.rows.unpad(ledger.firms)[rows])
@@ -96,7 +105,7 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
         "groups": (slice(None), (scenario.groups,)),
     }
     for title, columns in COLUMNS.items():
-        for name in columns.split():
+        for name in (columns + STAGES.get(title, "")).split():
             priceless = not design.has_prices and ("price" in name or name == "tax_revenue")
             if (output := f"{title} {name}") in found.at(base.values) and not priceless:
                 found.shown[title, name] = Shown(output, *axes.get(title, (None, (pd.Index([name]),))))

@@ -12,9 +12,9 @@ from admblp.analysis.counterfactuals.experiment import Experiment, Setting
 from admblp.analysis.quantities import Outputs
 from admblp.analysis.welfare import Consumers, money_checks
 from admblp.gmm.fixed_points import FixedPoint, forward_fixed_point
-from admblp.model import welfare
+from admblp.model import conduct, welfare
 from admblp.model.concavity import is_maximum
-from admblp.model.prices import Search
+from admblp.model.prices import Search, search_for
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import Blocks
 
@@ -38,7 +38,9 @@ class Status(IntEnum):
 
 def _search(setting: Setting, faint: bool, first: Array | None = None) -> Search:
     pricing = setting.pricing
-    return Search(setting.after, setting.taxed, pricing.start, pricing.free, pricing.kept, faint, first)
+    return search_for(setting.after)(
+        setting.after, setting.taxed, pricing.start, pricing.free, pricing.kept, faint, first
+    )
 
 
 def _verdict(search: Search, near: FixedPoint, limit: Array) -> Blocks:
@@ -102,7 +104,9 @@ def find(experiment: Experiment, values: Any, inverted: Outputs, margins: Output
         }
     over, limit = experiment.at(values, inverted, margins), np.array(experiment.max_iterations)
     over = partial(over, given=experiment.passed_on(values, margins))
-    found = over(Partial(_quickly, np.minimum(limit, QUICK_ITERATIONS)), passes=QUICK_ITERATIONS)
+    found = over(
+        Partial(_quickly, np.minimum(limit, QUICK_ITERATIONS)), passes=QUICK_ITERATIONS * experiment.effort
+    )
     if not (failed := found["status"] != Status.SOLVED).any():
         return found
     defined = over(Partial(_start), only=(failed, Blocks(markets={"defined": ~failed})))["defined"]
@@ -146,15 +150,18 @@ def _outcome(consumers: Consumers, setting: Setting, given: tuple[Array, Array])
     rows = {"price": prices, "share": after.shares(prices), "cost": setting.costs(prices)}
     if after.products.expenditure:
         rows["quantity"] = rows["share"] * after.units(prices)[0]
+    if after.products.rules is not None and after.products.rules.vertical:
+        rows["wholesale"] = conduct.margins(after, prices, setting.pricing.kept).wholesale
     return Blocks(rows | {"present": setting.pricing.present.astype(float)}, None, markets)
 
 
 def _moving(setting: Setting, given: tuple[Array, Array]) -> Blocks:
     """The prices again, with the derivative that the implicit function theorem gives them."""
     search = _search(setting, False)
+    point = given[0] / search.unit
     # A market that failed has nothing to wait for.
     limit = xp.where(xp.isnan(given[1]).any(), 0, 1000)
-    found = forward_fixed_point(search.step, given[0] / search.unit, limit)
+    found = forward_fixed_point(search.around(point), point, limit)
     return Blocks(rows={"price": search.prices(found.value)})
 
 
@@ -173,5 +180,7 @@ def outcomes(
     for own in plan.by_class(Blocks(rows=valid, markets=failed)):
         own.rows[own.markets] = np.nan
     if np.iscomplexobj(values) and margins is not None and experiment.pricing.free.any():
-        prices = over(Partial(_moving), (prices, valid), gone, passes=QUICK_ITERATIONS / 2)["price"]
+        prices = over(
+            Partial(_moving), (prices, valid), gone, passes=QUICK_ITERATIONS / 2 * experiment.effort
+        )["price"]
     return over(Partial(_outcome, experiment.consumers), (prices, valid), gone, passes=5)

@@ -131,8 +131,20 @@ class Experiment(NamedTuple):
 
     @property
     def plain(self) -> bool:
-        """Whether costs are constant and utility is linear in price."""
-        return self.costing is not None and self.costing.scale is None and self.demand.economy.products.linear
+        """Whether firms set prices, costs are constant and utility is linear in price."""
+        products = self.demand.economy.products
+        constant = self.costing is not None and self.costing.scale is None
+        return constant and products.linear and products.rules is None
+
+    @property
+    def effort(self) -> float:
+        """The work of a search, against Bertrand's: Newton's method takes a pass for each product."""
+        economy = self.demand.economy
+        return (
+            1.0
+            if economy.products.rules is None
+            else 1 + max(own.products for own in economy.plan.classes) / 4
+        )
 
     def passed_on(self, values: Any, margins: Outputs) -> Any:
         """(rows,) the prices that keep the observed margins, where those prices are positive.

@@ -72,6 +72,12 @@ def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None 
         rows["lerner"] = rows["markup"] / (pricing.kept * price - pricing.unit_tax)
         rows["profit_before"] = xp.where(observed, (earlier.net_prices - costs) * earlier.quantities, 0.0)
         rows["profit"] = xp.where(pricing.present, margin * sold, 0.0)
+        if "markup_wholesale" in margins:
+            wholesale, total = margins["markup_wholesale"][ledger.source], earlier.net_prices - costs
+            rows |= _stages(wholesale, total, earlier.quantities, observed, "_before")
+        # A price that is imposed says nothing of how its margin is shared.
+        if "wholesale" in solved and (pricing.free | ~pricing.present | (weights == 0)).all():
+            rows |= _stages(solved["wholesale"], margin, sold, pricing.present, "")
     summed = [name for name in rows if name.startswith(("share", "quantity", "profit"))]
 
     markets = {name: by_market(rows[name]) for name in summed}
@@ -97,8 +103,16 @@ def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None 
         "weighted_price_change": spent["price"].sum() / spent["price_before"].sum() - 1,
         "tax_revenue": overall(markets["tax_revenue"]),
     }
-    for name in ("share", "quantity", "surplus", "profit", "tax_revenue"):
-        if f"{name}_before" in markets:
+    for name in (
+        "share",
+        "quantity",
+        "surplus",
+        "profit",
+        "profit_wholesale",
+        "profit_retail",
+        "tax_revenue",
+    ):
+        if name in markets and f"{name}_before" in markets:
             effects[f"{name}_change"] = overall(markets[name] - markets[f"{name}_before"])
     if "hhi" in markets:
         # A market that is left with no products has no concentration to average.
@@ -113,6 +127,15 @@ def tabulate(ledger: Ledger, _: Array, solved: Outputs, margins: Outputs | None 
         "effects": effects,
     }
     return {f"{table} {name}": value for table, columns in tables.items() for name, value in columns.items()}
+
+
+def _stages(wholesale: Array, total: Array, sold: Any, there: Array, when: str) -> Outputs:
+    """The manufacturer's and the retailer's margins and profits."""
+    columns = {}
+    for stage, own in (("wholesale", wholesale), ("retail", total - wholesale)):
+        columns[f"margin_{stage}{when}"] = xp.where(there, own, xp.nan)
+        columns[f"profit_{stage}{when}"] = xp.where(there, own * sold, 0.0)
+    return columns
 
 
 def _by_group(sizes: Array, solved: Outputs) -> Outputs:

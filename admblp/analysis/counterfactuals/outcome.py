@@ -48,6 +48,7 @@ class Counterfactual(Summarised):
     _uncertainty: Uncertainty
     _held: bool = False  # no price was left to the firms
     _units: str | None = None  # of surplus, if they are not money
+    _conduct: str | None = None
     _axis: int = 0  # along which its tables have their entries
 
     @classmethod
@@ -73,6 +74,7 @@ class Counterfactual(Summarised):
             warnings=warnings,
             _simulation=simulation,
             _uncertainty=uncertainty,
+            _conduct=simulation.conduct,
             _held=simulation.held,
             _units=simulation.units,
         )
@@ -169,9 +171,9 @@ class Counterfactual(Summarised):
         }
         return Outline(
             title=f"Counterfactual in {count:,} market{'s' * (count != 1)}: {state}",
-            facts=[f"Surplus is in units of {self._units}".replace("units of utils", "utils")]
-            if self._units
-            else [],
+            facts=[f"Conduct: {self._conduct}"] * bool(self._conduct)
+            + [f"Surplus is in units of {self._units}".replace("units of utils", "utils")]
+            * bool(self._units),
             converged=self.converged,
             warnings=self.warnings,
             sections=sections | ({} if self.groups is None else {"Surplus by group": self.groups}),

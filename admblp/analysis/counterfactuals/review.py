@@ -53,7 +53,7 @@ def saddles(design: Design, doubtful: Any) -> list[Caution]:
         f"In {doubtful.sum():,} of {len(doubtful):,} markets the prices meet the first-order conditions but "
         f"do not maximise some firm's profit: {listing(design.products.market_ids[doubtful], 10)}. Do not "
         "rely on them. If a counterfactual with no change says so too, the estimates are at odds with "
-        "Bertrand pricing."
+        "the assumed conduct."
     )
     return [Caution("not-a-maximum", text)]
 

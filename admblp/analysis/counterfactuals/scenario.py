@@ -15,6 +15,7 @@ from admblp.analysis.arguments import Rows, unused
 from admblp.analysis.baseline import Baseline, pad
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
 from admblp.analysis.counterfactuals.assortment import Extended, change, extend, fixed_columns, own_column
+from admblp.analysis.counterfactuals.behaviour import review_conduct
 from admblp.analysis.counterfactuals.experiment import Costing, Experiment, Pricing
 from admblp.analysis.counterfactuals.pairs import changed_cells, check_pairs
 from admblp.analysis.counterfactuals.shifts import beyond_effects, differences, read_shift
@@ -23,6 +24,7 @@ from admblp.analysis.pricing import margins, profit_notes
 from admblp.analysis.quantities import Quantity
 from admblp.analysis.welfare import read_consumers
 from admblp.design.checks import numeric, places
+from admblp.design.conduct.reading import needs_firms
 from admblp.design.design import Design
 from admblp.design.formulas.expressions import Expression
 from admblp.design.formulas.formula import Formula
@@ -38,7 +40,7 @@ from admblp.runtime.trees import Floats
 # The changes that act through prices alone.
 ON_PRICES = (
     *("firm_ids", "ownership", "observed_ownership", "costs", "cost_factor", "cost_change"),
-    *("unit_tax", "ad_valorem_tax", "prices"),
+    *("unit_tax", "ad_valorem_tax", "prices", "conduct", "observed_conduct"),
 )
 
 
@@ -62,6 +64,8 @@ class Changes:
     fixed_prices: Any
     absorbed: Any
     observed_ownership: Any
+    conduct: Any
+    observed_conduct: Any
     markets: Any
     by: str | None
     drop_upward: bool
@@ -131,7 +135,7 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
             "Give them a column 'marginal_cost', or hold every price with fixed_prices=True."
         )
     costed = design.has_prices and owners is not None and not unknown.any()
-    found = margins(base, "cost", changes.observed_ownership) if costed else None
+    found = margins(base, "cost", changes.observed_ownership, changes.observed_conduct) if costed else None
 
     stated = own_column(products, "mean_utility")
     used = np.isnan(stated)
@@ -162,6 +166,7 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     notes = hidden_tastes(design, changed, terms) + (profit_notes(design) if found else [])
     notes += _hidden_in_added(design, after, used, terms) + repeated_products(products, present)
     notes += unused_changes(rows, vars(changes), after, changed, present, found is not None)
+    notes += review_conduct(design, vars(changes), products, experiment.pricing, layout)
     notes += unused_columns(design, products, ~np.isnan(costs), found is not None)
     return Scenario(experiment, found, layout, products, firms, new_firms, groups, notes, after, chosen)
 
@@ -224,15 +229,20 @@ def _owners(
     rows: Rows, products: Extended, changes: Changes, needed: bool
 ) -> tuple[Any, Any, Ownership | None]:
     """The firm ids before and after, and the ownership after; None where nothing says who owns what."""
-    observed, firms = changes.observed_ownership, rows.firms(changes.observed_ownership)
-    if firms is None and observed is None and rows.design.ownership is None:
-        if needed or changes.firm_ids is not None or changes.ownership is not None:
+    observed, models = changes.observed_ownership, (changes.conduct, changes.observed_conduct)
+    before = rows.design.conduct(changes.observed_conduct, observed)
+    named = before.arguments.get("ownership", rows.design.ownership)
+    firms = rows.firms({} if named is None else named)
+    if firms is None and needs_firms(before):
+        if needed or any(own is not None for own in (changes.firm_ids, changes.ownership, *models)):
             raise DataError(
                 "Prices respond through costs, which need the observed ownership, and the products have no "
                 "'firm_ids'. Give observed_ownership='column', or hold every price with fixed_prices=True."
             )
         return None, None, None
-    new_firms, owners = rows.new_ownership(products.markets, changes.firm_ids, changes.ownership, observed)
+    new_firms, owners = rows.new_ownership(
+        products.markets, changes.firm_ids, changes.ownership, observed, *models
+    )
     if firms is not None and new_firms is not None and len(products.new):
         firms = np.append(firms[: rows.observed].astype(object), new_firms[rows.observed :])
     return firms, new_firms, owners

@@ -20,6 +20,7 @@ from admblp.design.layout import Axis
 from admblp.errors import DataError, ModelError
 from admblp.model import substitution
 from admblp.model.market import Market
+from admblp.model.substitution import settled
 from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import Blocks, Plan
 
@@ -84,17 +85,6 @@ def _column(base: Baseline, changes: Changes, name: str) -> Quantity:
         )
     shown = replace(found.shown["products", "cost"], output=f"products {name}")
     return Quantity(lambda _, outputs: outputs, (found,), {name: shown})
-
-
-def settled(market: Market, prices: Array) -> Market:
-    """The market as it would be observed at these prices (J,)."""
-    products = market.products
-    random, priced = (replace(own, values=own.at(prices)) for own in (products.random, products.priced))
-    delta = market.delta + (priced.values - products.priced.values) @ market.alpha
-    shares = xp.where(market.mask, market.shares(prices), 0.0)
-    units = products.units and replace(products.units, values=products.units.at(prices))
-    products = products._replace(shares=shares, prices=prices, random=random, priced=priced, units=units)
-    return replace(market, products=products, delta=delta)
 
 
 def _state(setting: Setting, prices: Array) -> Blocks:

@@ -12,6 +12,7 @@ from admblp.analysis.counterfactuals.counterfactual import counterfactual
 from admblp.analysis.counterfactuals.scenario import Changes
 from admblp.analysis.quantities import Outputs, Quantity, Shown
 from admblp.design.checks import numeric
+from admblp.design.conduct.models import Bargaining, Bertrand, Vertical
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError
 from admblp.runtime.arrays.namespace import xp
@@ -42,7 +43,12 @@ def hypothetical_monopolist(base: Baseline, products: Any, ssnip: float, observe
     codes, markets = np.unique(design.markets[inside], return_inverse=True)
     ids, at = design.products.market_ids[codes], design.layout.rows.positions[inside]
     # It owns the candidates and nothing else, and every other price stays where it is.
-    common = {"firm_ids": inside.astype(int), "ownership": {}, "observed_ownership": observed}
+    common: dict[str, Any] = {"firm_ids": inside.astype(int), "ownership": {}, "observed_ownership": observed}
+    if design.spec.supply and design.spec.supply.conduct:
+        if isinstance(conduct := design.conduct(None, observed), Vertical | Bargaining):
+            raise ModelError(f"Under {conduct.title}, a hypothetical monopolist has no one price to set.")
+        # Whatever conduct gave the costs, it sets prices.
+        common |= {"conduct": Bertrand(), "observed_conduct": conduct, "observed_ownership": None}
     best, uniform = (
         counterfactual(base, Changes.of(prices=np.where(inside, own, prices), markets=ids, **common))
         for own in (np.nan, (1 + ssnip) * prices)

@@ -19,7 +19,6 @@ from admblp.design.design import Design
 from admblp.design.effects import demean
 from admblp.design.equations import Equation
 from admblp.design.instruments import identifiers
-from admblp.design.ownership import read_ownership
 from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, ModelError, listing
 from admblp.estimation.starts import plain_guess
@@ -171,7 +170,7 @@ def _expected_markets(
 
 def _assemble(design: Design, table: pd.DataFrame) -> Any:
     supply = design.spec.supply
-    ownership = read_ownership(table, design.markets, design.ownership) if supply else None
+    ownership = design.owners() if supply else None
     arrays = design.product_arrays(table, numeric(table, "shares"), design.nests, ownership)
     return design.assemble(arrays, design.markets, design.population)
 
@@ -204,10 +203,10 @@ def _slopes(
     layout, economy = _assemble(design, table)
     options = replace(design.spec.inversion, derivative="block")
     found = _jacobians(economy, design.params(values), layout.rows.pad(delta), options, supply is not None)
-    tastes, rho, alpha = (layout.rows.unpad(part).T for part in found)
+    tastes, rho, alpha, *conduct = (layout.rows.unpad(part).T for part in jax.tree.leaves(found))
     if design.rho_labels:
         rho = rho.reshape(-1, len(design.rho_labels), *rho.shape[1:]).sum(axis=0)
-    slopes = np.concatenate([tastes, rho, alpha])
+    slopes = np.concatenate([tastes, rho, *conduct, alpha])
     if not np.isfinite(slopes).all():
         raise ModelError(
             "The model has no derivatives at the expected prices. Pass another fit or expected_prices."
@@ -216,7 +215,7 @@ def _slopes(
         return dict(zip(design.nonlinear_labels, slopes, strict=False))
     slopes[len(slopes) - len(priced) :, 0] = -design.priced.values(table).T
     slopes[:, 1] /= -_costs(design, fit, values, table) if supply.form == "log" else -1.0
-    return dict(zip(design.nonlinear_labels + priced, slopes, strict=True))
+    return dict(zip([*design.nonlinear_labels, *design.conduct_parameters, *priced], slopes, strict=True))
 
 
 def _informative(side: Equation, columns: Columns, name: str) -> Columns:

@@ -221,7 +221,9 @@ def s_set(
     edges = (0.0 if label in design.heterogeneity.deviations else space.lower[entry], space.upper[entry])
     centre = abs(optimum.x[entry]) if edges[0] == 0 else optimum.x[entry]
     size = max(abs(centre), space.scale[entry])
-    reach = size * (TASTE_REACH if label in design.nonlinear_labels else LINEAR_REACH)
+    reach = size * (
+        TASTE_REACH if label in [*design.nonlinear_labels, *design.conduct_parameters] else LINEAR_REACH
+    )
     moves = influence(optimum, space, {}).matrix[entry]
     error = np.sqrt(moves @ optimum.inverse @ moves / float(prepared.task.model.sample.count))
     step = float(np.clip(error, 1e-6 * size, space.scale[entry] / 4))

@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from admblp.design.conduct.models import Custom
+from admblp.design.conduct.records import record
 from admblp.design.specification import Specification
+from admblp.display.cautions import Caution, warn
 from admblp.errors import ModelError
 from admblp.results.storage.archive import encode, write_member
 from admblp.results.storage.format import (
@@ -43,6 +46,14 @@ def _model(spec: Specification) -> dict[str, Any]:
         model["supply"]["ownership"] = float(spec.supply.ownership)
     elif spec.supply and not isinstance(spec.supply.ownership, str | Mapping | pd.DataFrame | None):
         model["supply"]["ownership"] = np.asarray(spec.supply.ownership, dtype=float)
+    if spec.supply and (conduct := spec.supply.conduct):
+        model["supply"]["conduct"] = record(conduct)
+        if isinstance(conduct, Custom) and conduct.function is not None:
+            text = (
+                f"The function of the conduct '{conduct.name}' is not saved, as files hold no code. The "
+                "estimates are. For costs, markups and counterfactuals after loading, pass it again."
+            )
+            warn([Caution("conduct-not-saved", text)])
     return model
 
 

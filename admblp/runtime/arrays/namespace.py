@@ -36,6 +36,16 @@ def uncompiled() -> Any:
     return _using(in_numpy)
 
 
+class NeedsTracing(Exception):
+    """A market's function cannot run in NumPy, and is to be compiled instead."""
+
+
+def require_tracing() -> None:
+    """For what NumPy cannot do: a user's JAX function, or a derivative of what carries one already."""
+    if not xp.compiles:
+        raise NeedsTracing
+
+
 def traced() -> Any:
     """A context in which `xp` is JAX again."""
     return _using(in_jax)

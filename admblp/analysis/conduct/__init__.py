@@ -1,0 +1,1 @@
+"""Testing models of conduct against each other."""

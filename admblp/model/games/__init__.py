@@ -1,0 +1,1 @@
+"""Conduct other than Bertrand's, in one market: each model's conditions, solved for its margins."""
