@@ -158,12 +158,17 @@ def test_the_keys_are_the_librarys_arguments():
     def arguments(function, *besides):
         return set(inspect.signature(function).parameters) - {"self", "progress", *besides}
 
-    assert set(schema.ESTIMATORS["fit"]) == arguments(admblp.Problem.fit, "method", "moments")
+    assert set(schema.ESTIMATORS["fit"]) == arguments(admblp.Problem.fit, "method", "moments") | {
+        "importance_draws"
+    }
     assert set(schema.ESTIMATORS["sample"]) == arguments(admblp.Problem.sample, "method", "moments") | {
-        "objective"
+        "objective",
+        "importance_draws",
     }
     assert set(schema.ESTIMATORS["frac"]) == arguments(admblp.Problem.frac)
-    assert set(schema.COUNTERFACTUAL) == arguments(admblp.Fit.counterfactual) | {"merge"}
+    deal = {"merge", "divest", "buyer", "efficiency", "screens"}
+    assert set(schema.COUNTERFACTUAL) == arguments(admblp.Fit.counterfactual) | deal
+    assert set(schema.CALIBRATE) == arguments(admblp.calibrate, "products", "model")
     assert set(schema.VCOV) == arguments(admblp.Vcov)
     for kind in (admblp.Supply, admblp.Integration, admblp.Inversion):
         assert set(schema.MODEL_FILE[kind.__name__.lower()]) == {
@@ -222,4 +227,6 @@ def test_the_manuals_model_file_passes_the_check_and_it_names_every_key(tmp_path
     assert checked.code == 0, checked.err
     assert {"micro[buyers' income]", "demand[local_rival_size]"} <= set(checked.json()["moments"])
     keys = [key for shape in schema.MODEL_FILE.values() if isinstance(shape, dict) for key in shape]
-    assert not [key for key in [*keys, *FUNCTIONS] if key is not str and f"`{key}" not in manual]
+    assert not [key for key in keys if key is not str and f"`{key}" not in manual]
+    formulas = (Path(__file__).parents[2] / "docs/formulas.md").read_text("utf-8")
+    assert not [name for name in FUNCTIONS if f"`{name}" not in formulas]
