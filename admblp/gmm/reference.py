@@ -173,7 +173,7 @@ class Reference:
     def draws(self, labels: list[str], values: Floats, root: Floats, count: int, seed: int) -> Floats:
         """(count, K) around `values` (K,), whose covariance has this `root` (K, R).
 
-        A σ at zero is drawn through its variance. Where that is cut at zero, the other parameters follow.
+        A σ at zero is drawn through its variance. Where that or a bound cuts a draw, the others follow.
         """
         rng = np.random.default_rng(seed)
         noise = rng.standard_normal((count, root.shape[1]))
@@ -186,6 +186,11 @@ class Reference:
         variances = values[moved] ** 2 + 2 * pivots * (noise @ root[moved].T)
         if moved:
             noise -= np.minimum(variances, 0) / (2 * pivots) @ np.linalg.pinv(root[moved]).T
+        held = [labels.index(own) for own in self.bounds if own not in self.pivots and own in labels]
+        if held:
+            free = values[held] + noise @ root[held].T
+            inside = np.clip(free, *np.array([self.bounds[labels[k]] for k in held]).T)
+            noise -= (free - inside) @ np.linalg.pinv(root[held]).T
         drawn = values + noise @ root.T
         drawn[:, moved] = np.sign(pivots) * np.sqrt(np.maximum(variances, 0))
         return drawn

@@ -86,3 +86,14 @@ def test_observed_prices_that_are_no_maximum_are_kept_with_a_warning():
     outcome = problem.evaluate({"mu[I(-prices)]": 1.0, "sigma[I(-prices)]": 1.2}).counterfactual()
     assert outcome.converged and "do not maximise" in said(outcome, "not-a-maximum")
     assert_allclose(outcome.prices, TABLE.prices, rtol=1e-9)
+
+
+def test_markets_that_start_at_no_peak_fail_without_the_slow_searches(monkeypatch):
+    problem = admblp.Problem(
+        TABLE, linear=LINEAR, random="prices", integration=admblp.Integration("product", 7)
+    )
+    fit = problem.evaluate({"sigma[prices]": 0.6, "beta[prices]": -1.0})
+    monkeypatch.delattr(equilibria, "_in_steps")
+    unchanged = fit.counterfactual()
+    assert unchanged.failed and "even with no change" in said(unchanged, "no-equilibrium")
+    assert_allclose(unchanged.prices.dropna(), TABLE.prices[unchanged.prices.notna()])

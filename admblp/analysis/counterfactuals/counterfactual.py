@@ -10,6 +10,7 @@ import pandas as pd
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.counterfactuals.behaviour import in_words
 from admblp.analysis.counterfactuals.equilibria import Status, find, maxima, outcomes
+from admblp.analysis.counterfactuals.footing import unsound
 from admblp.analysis.counterfactuals.ledger import read_ledger, tabulate
 from admblp.analysis.counterfactuals.review import failures, review, saddles
 from admblp.analysis.counterfactuals.scenario import Changes, Scenario, read_scenario
@@ -63,7 +64,8 @@ def counterfactual(base: Baseline, changes: Changes) -> Simulation:
     design, scenario = base.design, read_scenario(base, changes)
     layout, table, market_ids = scenario.layout, scenario.products.table, design.products.market_ids
     experiment, costs = scenario.experiment, () if scenario.margins is None else (scenario.margins,)
-    search = Quantity(partial(find, experiment), (base.delta, *costs), uses=experiment.uses, guess=True)
+    seek = partial(find, experiment, unsound(base, scenario, changes))
+    search = Quantity(seek, (base.delta, *costs), uses=experiment.uses, guess=True)
     (status, doubts), money = _status(base, scenario, search), is_money(design, changes.units)
     solved = Quantity(
         partial(outcomes, experiment, status == Status.NO_MAXIMUM),

@@ -88,10 +88,12 @@ def _blocks(found: Outputs) -> Blocks:
     )
 
 
-def find(experiment: Experiment, values: Any, inverted: Outputs, margins: Outputs | None = None) -> Outputs:
+def find(
+    experiment: Experiment, unsound: Any, values: Any, inverted: Outputs, margins: Outputs | None = None
+) -> Outputs:
     """Prices and which products are priced out (rows,), and the gap and `Status` (markets,).
 
-    Each slower search takes only the markets that the one before it left.
+    Each slower search takes only the markets that the one before it left, and none that are `unsound`.
     """
     pricing, count = experiment.pricing, experiment.demand.economy.plan.markets
     if margins is None or not pricing.free.any():
@@ -107,7 +109,8 @@ def find(experiment: Experiment, values: Any, inverted: Outputs, margins: Output
     found = over(
         Partial(_quickly, np.minimum(limit, QUICK_ITERATIONS)), passes=QUICK_ITERATIONS * experiment.effort
     )
-    if not (failed := found["status"] != Status.SOLVED).any():
+    found["status"] = np.where(unsound, Status.NO_MAXIMUM, found["status"])
+    if not (failed := (found["status"] != Status.SOLVED) & ~unsound).any():
         return found
     defined = over(Partial(_start), only=(failed, Blocks(markets={"defined": ~failed})))["defined"]
     first = found["status"] = np.where(defined, found["status"], Status.UNDEFINED)

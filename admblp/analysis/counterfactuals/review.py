@@ -20,8 +20,8 @@ _CAUSES = {
     Status.UNDEFINED: "costs or demand cannot be computed at the starting prices",
 }
 _UPWARD = (
-    "some agents like higher prices, and firms gain by raising prices for them without limit: give -prices a "
-    "lognormal taste"
+    "some agents like higher prices, and firms gain by raising prices for them without limit, often even "
+    "with no change: give -prices a lognormal taste"
 )
 
 

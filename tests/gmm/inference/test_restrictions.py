@@ -6,7 +6,7 @@ from scipy.stats import chi2
 
 import admblp
 from admblp import Vcov
-from admblp.gmm.reference import ChiSquared
+from admblp.gmm.reference import ChiSquared, Reference
 from tests.support.panels import instrumented, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -97,3 +97,10 @@ def test_the_chi_squared_tail_is_scipys(df):
     statistics = [0, 1e-9, 0.5, df, 3 * df + 100, np.inf, np.nan]
     tails = [ChiSquared(statistic, df).pvalue for statistic in statistics]
     np.testing.assert_allclose(tails, chi2.sf(statistics, df), rtol=1e-10)
+
+
+def test_draws_keep_to_the_bounds_and_the_other_parameters_follow():
+    root = np.array([[0.1, 0.0], [2.0, 0.0]])
+    drawn = Reference(bounds={"rho": (0.0, 0.99)}).draws(["rho", "b"], np.array([0.99, 1.0]), root, 400, 0)
+    assert drawn[:, 0].max() < 0.99 + 1e-12 and 0.4 < np.mean(drawn[:, 0] < 0.989) < 0.6
+    np.testing.assert_allclose(drawn[:, 1] - 1, 20 * (drawn[:, 0] - 0.99), atol=1e-12)
