@@ -114,5 +114,6 @@ STUDY = Study(
     },
     replications=400,
     report=report,
-    counts={"credible": 200, "credible-shared-draws": 200},
+    counts={"credible": 200, "credible-shared-draws": 200}
+    | dict.fromkeys(["few-clusters-iterated", "few-clusters-cue", "short-panel"], 800),
 )
