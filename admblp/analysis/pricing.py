@@ -41,6 +41,11 @@ _NEGATIVE = Caution(
     "marginal costs are negative, and are used as they are: demand is too inelastic there. Check the "
     "instruments, the market size and the ownership",
 )
+_BELOW_COST = Caution(
+    "negative-wholesale-margins",
+    "wholesale margins are negative: retailers' conditions may not be at a peak of profit there, and the "
+    "margins move wildly with the estimates. Check for agents who hardly mind price",
+)
 
 
 def _margins(market: Market, _: Blocks) -> Blocks:
@@ -90,6 +95,8 @@ def _review(base: Baseline, outputs: Outputs) -> list[Caution]:
         ]
 
     notes = counted(_UPWARD, upward) + counted(_UNDEFINED, ~np.isfinite(costs))
+    if "markup_wholesale" in outputs:
+        notes += counted(_BELOW_COST, base.layout.rows.unpad(outputs["lerner_wholesale"]) < -1e-10)
     if supply is not None and supply.form == "log":
         notes += counted(_NO_LOGARITHM, costs <= 0)
     else:

@@ -12,7 +12,9 @@ from benchmarks import conduct as nevo
 from benchmarks import models
 from benchmarks.monte_carlo import conduct as study
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*costs are negative", "ignore:The instruments are weak")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(costs|margins) are negative", "ignore:The instruments are weak"
+)
 PAIR = {"bertrand": Bertrand(), "monopoly": Monopoly()}
 OPTIONS = {"costs": "1 + w", "instruments": study.MOVERS}
 
@@ -103,6 +105,8 @@ def test_the_adjustment_follows_tastes_through_the_inversion():
 
     fit, z = nevo.nevo_fit(), np.random.default_rng(0).normal(size=(2256, 2))
     base = baseline_of(fit)
+    with pytest.warns(UserWarning, match="wholesale margins are negative"):
+        assert fit.markups(conduct=Vertical(), stage="wholesale").min() < 0
     found = first_step(base, fit, fit.rows, z, [margins(base, "cost", None, Vertical())], 1.0)
     np.testing.assert_allclose(found.rows.T @ found.rows / 2256**2, fit.cov, rtol=1e-6)
     step = 1e-6 * fit.se

@@ -116,7 +116,11 @@ class Channel:
             assert_best(lambda p, s=store: self.of_store(s, p, margins), prices, self.market.stores == store)
 
 
-@pytest.mark.parametrize("integrated", ["firm_ids == 2", {0: "A"}], ids=["private label", "merged"])
+@pytest.mark.parametrize(
+    "integrated",
+    ["firm_ids == 2", pytest.param({0: "A"}, marks=pytest.mark.slow)],
+    ids=["private label", "merged"],
+)
 def test_no_manufacturer_or_retailer_gains(form, integrated):
     market, found, merged = form[1], after(form, Vertical("store", integrated)), isinstance(integrated, dict)
     prices, margins, channel = found["price"], found["margin_wholesale"], Channel(market, found, merged)
@@ -148,6 +152,34 @@ def test_each_bargain_maximises_its_nash_product(form, integrated):
             return max(retailer, 0) ** powers[firm] * max(maker, 0) ** (1 - powers[firm])
 
         assert_best(nash, margins, np.arange(len(margins)) == j)
+
+
+@pytest.mark.parametrize(
+    ("params", "model"),
+    [
+        ({"rho[segment]": 0.2, "rho[store]": 0.4}, {"nests": ["segment", "store"]}),
+        ({"psi[log(income-prices)]": 2.0}, {"pairwise": "log(income - prices)", "epsilon_scale": 0.8}),
+    ],
+    ids=["nests within nests", "budgets"],
+)
+def test_margins_follow_the_fits_own_substitution(params, model):
+    fit, table = fit_of(params, **model), PRODUCTS[PRODUCTS["market_ids"] == 1]
+    sales, prices, firms, stores = (
+        table[name].to_numpy() for name in ("shares", "prices", "firm_ids", "store")
+    )
+    slopes = fit.elasticities(1).to_numpy() * sales[:, None] / prices
+    makes, sells = firms[:, None] == firms, stores[:, None] == stores
+    retail = -np.linalg.solve(sells * slopes.T, sales)
+    derived = slopes @ fit.passthrough(1, ownership="store").to_numpy()
+    gains = np.eye(len(sales)) - fit.diversion(1, removal=True).to_numpy()[:, :-1]
+    for conduct, markups in (
+        (Cournot(), -(makes * np.linalg.inv(slopes).T) @ sales),
+        (Vertical("store"), retail - np.linalg.solve(makes * derived.T, sales)),
+        (Bargaining("store", 0.8), retail + np.linalg.solve(makes * gains, (sells * gains) @ retail) / 4),
+    ):
+        np.testing.assert_allclose(fit.markups(conduct=conduct)[table.index], markups, rtol=1e-9)
+    outcome = fit.counterfactual(observed_conduct=conduct, markets=[1], cost_change=0.0)
+    np.testing.assert_allclose(outcome.products["margin_retail"], retail, rtol=1e-9)
 
 
 MODELS = [Cournot(0.3), Monopoly(), Competitive(), Vertical("store"), Bargaining("store", 0.7, {0: "A"})]

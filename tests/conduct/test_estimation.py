@@ -63,6 +63,25 @@ def test_weights_by_pair_and_period():
         found.upp({1: 0}, ownership={})
 
 
+def test_merger_tools_take_their_costs_from_the_supply_sides_conduct():
+    found = problem(Cournot(), TABLE.head(60)).evaluate({"beta[prices]": -1.0})
+    saving = found.required_efficiency({1: 0})
+    outcome = found.counterfactual(firm_ids={1: 0}, cost_factor=1 - saving)
+    np.testing.assert_allclose(outcome.prices, TABLE["prices"].head(60), rtol=1e-9)
+    test = found.hypothetical_monopolist("firm_ids < 2")
+    np.testing.assert_allclose(
+        test["profit_before"], found.profits()[TABLE["firm_ids"] < 2].groupby(TABLE["market_ids"]).sum()
+    )
+    with pytest.raises(admblp.ModelError, match="no one price"):
+        problem(Vertical(), TABLE.head(60)).evaluate({"beta[prices]": -2.0}).hypothetical_monopolist(
+            "firm_ids < 2"
+        )
+    with pytest.warns(UserWarning, match="profit weights still hold"):
+        problem(None, TABLE.head(60)).evaluate({"beta[prices]": -1.0}).counterfactual(
+            observed_ownership=0.5, conduct=Bertrand()
+        )
+
+
 def test_a_weight_needs_instruments_and_a_supply_side_takes_no_arrays():
     supply = admblp.Supply("1 + w", instruments="", conduct=Bertrand(Estimated()))
     with pytest.raises(admblp.ModelError, match="Too few supply instruments"):

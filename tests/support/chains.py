@@ -22,7 +22,7 @@ def tables(markets=3, seed=0):
     products["shares"] = rng.uniform(0.03, 0.08, len(products))
     products["tax"] = 0.05 * products["firm_ids"]
     agents = pd.DataFrame({"weights": 1 / 6, "nodes0": rng.normal(size=6), "nodes1": rng.normal(size=6)})
-    return products.sample(frac=1, random_state=1), agents
+    return products.sample(frac=1, random_state=1), agents.assign(income=rng.uniform(8, 20, 6))
 
 
 PRODUCTS, AGENTS = tables()
@@ -30,7 +30,9 @@ PRODUCTS, AGENTS = tables()
 
 def fit_of(params=(), products=PRODUCTS, **model):
     """The model at known parameters."""
-    problem = admblp.Problem(products, agents=AGENTS, instruments="w + z0 + z1 + z2", **MODEL | model)
+    problem = admblp.Problem(
+        products, agents=AGENTS, instruments="w + z0 + z1 + z2 + z0 * z1", **MODEL | model
+    )
     values = TRUTH | dict(params)
     return problem.evaluate(
         {label: values[label] for label in problem.labels if label in values},

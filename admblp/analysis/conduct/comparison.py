@@ -206,7 +206,10 @@ def _review(base: Baseline, contest: Contest, quantities: list[Quantity], costs:
                 f"'{name}' gives costs at or below zero in {places(base.table, bad)}, which have no "
                 "logarithm. Use form='linear', or leave that model out."
             )
-        notes += [note for note in quantity.remarks(base.values) if note.code == "upward-demand"]
+        remarks = {note.code: note for note in quantity.remarks(base.values)}
+        notes += [remarks["upward-demand"]] if "upward-demand" in remarks else []
+        if note := remarks.get("negative-wholesale-margins"):
+            notes.append(Caution(note.code, f"Under {name}, {note}"))
     if negative := [
         f"{name} ({np.mean(own < 0):.1%})"
         for name, own in zip(contest.models, costs.T, strict=True)
