@@ -197,7 +197,7 @@ def show(
     """Print saved results, or ask more of one."""
     from admblp.cli.mergers import merging
     from admblp.cli.output import result_facts, result_text
-    from admblp.display.summaries import table_text
+    from admblp.display.frames import table_text
     from admblp.output.tables import compare
     from admblp.results.loading import load
 

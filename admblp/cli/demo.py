@@ -3,7 +3,8 @@
 from typing import Any
 
 from admblp.cli.console import say
-from admblp.display.summaries import table_text, warnings_text
+from admblp.display.frames import table_text
+from admblp.display.summaries import warnings_text
 from admblp.runtime.devices import Compute
 from admblp.simulation import chia
 
@@ -22,7 +23,7 @@ def run_demo(seed: int, compute: Compute) -> tuple[str, dict[str, Any]]:
         f"Demand for {len(data.products):,} products in {MARKETS} simulated markets, with a random "
         f"coefficient on x\nTwo-step GMM: {'converged' if fit.converged else 'NOT CONVERGED'}; "
         f"Hansen's J: {fit.j_test}",
-        table_text(table.round(3).rename(columns={"lower": "2.5%", "upper": "97.5%"})),
+        table_text(table.rename(columns={"lower": "2.5%", "upper": "97.5%"})),
         *[warnings_text(fit.warnings)] * bool(fit.warnings),
     ]
     facts = {"converged": fit.converged, "estimates": table, "warnings": fit.warnings}

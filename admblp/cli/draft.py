@@ -3,12 +3,15 @@
 import itertools
 import json
 import re
+from collections import defaultdict
 
+import numpy as np
 import pandas as pd
 
 from admblp.design.formulas.factors import quote
 from admblp.design.products import numbered
 from admblp.files.names import find_column
+from admblp.runtime.trees import Floats
 
 # Other names that the default columns go by.
 _SYNONYMS = {
@@ -22,6 +25,29 @@ _SYNONYMS = {
 }
 _PLACES = ["country", "region", "state", "city", "dma", "store", "year", "quarter", "month", "week", "date"]
 _MOST_TERMS = 8
+# Words in a column's name that make it no exogenous characteristic, by what it then seems to be.
+_WORDS = {
+    "ids": r"ids?|codes?|keys?|index|idx|row|unnamed|upc|ean|gtin|sku|zip|fips"
+    r"|(firm|brand|market|product)ids?",
+    "prices or costs": r".*(price|cost).*|l?n?prc?|logp|lnp|msrp|discount|wholesale|wages?|tax(es)?",
+    "outcomes": r".*(share|revenue|profit|margin|markup|quantit).*|(l|ln|log)?(sales|units|qty|move)"
+    r"|sold|turnover|spend|expenditure|delta|xi|outside|(ln|log)[qs]",
+}
+# As a column's whole name, these number categories.
+_CATEGORIES = [
+    "brand",
+    "nest",
+    "segment",
+    "category",
+    "group",
+    "class",
+    "type",
+    "chain",
+    "retailer",
+    "period",
+]
+# A column whose correlation with price or sales is above this is another measure of them.
+_SAME = 0.98
 
 
 def quoted(value: object) -> str:
@@ -44,23 +70,76 @@ def _roles(table: pd.DataFrame) -> dict[str, list[str]]:
     return roles
 
 
-def _characteristics(table: pd.DataFrame, taken: set[str]) -> list[str]:
-    """Numeric columns that vary, and are neither ids nor outcomes."""
-    known = itertools.chain(_PLACES, _SYNONYMS, *_SYNONYMS.values())
-    outcomes = {find_column(table.columns, name) for name in known}
-    other = re.compile(r"(.*_)?ids?|column_\d+|.*(instrument|share|price|revenue|cost).*", re.IGNORECASE)
-    return [
-        name
-        for name, cells in table.select_dtypes(["number", "bool"], exclude="timedelta").items()
-        if name not in taken | outcomes and not other.fullmatch(name)
-        if cells.nunique() > 1 and cells.notna().all()
-    ]
+def _named_kind(name: str) -> str | None:
+    """What a column's name says that it is, if not a characteristic."""
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    if re.fullmatch(r"column_\d+", name) or (len(words) > 1 and words[-1] in ("no", "nr", "num", "number")):
+        return "ids"
+    for kind, pattern in _WORDS.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return kind
+    whole: dict[str, list[str]] = {"ids": [*_PLACES, *_CATEGORIES], "prices or costs": [], "outcomes": []}
+    for role, others in _SYNONYMS.items():
+        whole["ids" if role.endswith("_ids") else "prices or costs" if role == "prices" else "outcomes"] += (
+            others
+        )
+    return next((kind for kind, names in whole.items() if _among(name, names)), None)
+
+
+def _among(name: str, names: list[str]) -> bool:
+    return any(find_column([name], other) for other in names)
+
+
+def _measures(cells: pd.Series, other: pd.Series) -> bool:
+    """Whether a column is nearly another one, or its logarithm, in other units."""
+    other = pd.to_numeric(other, errors="coerce").astype(float)
+    versions = (other, np.log(other.where(other > 0)))
+    return any(own.nunique() > 2 and abs(cells.corr(own)) > _SAME for own in versions)
+
+
+def _new_direction(cells: pd.Series, basis: list[Floats]) -> list[Floats]:
+    """The unit vector (N,) that a column adds to an orthonormal basis, if it adds one."""
+    if not np.isfinite(cells).all():
+        return []
+    rest = centred = (cells - cells.mean()).to_numpy()
+    for direction in basis:
+        rest = rest - direction * (direction @ rest)
+    length = np.linalg.norm(rest)
+    return [rest / length] if length > 1e-6 * np.linalg.norm(centred) else []
+
+
+def _sorted_columns(table: pd.DataFrame, roles: dict[str, list[str]]) -> dict[str, list[str]]:
+    """The numeric columns that have no role, by what they seem to be. Characteristics are under ""."""
+    taken = set(itertools.chain(*roles.values()))
+    kinds: dict[str, list[str]] = defaultdict(list)
+    measured = {"prices": "prices or costs", "shares": "outcomes", "quantities": "outcomes"}
+    # A regressor that the instruments already span would be refused.
+    basis, numbers = [np.full(len(table), max(len(table), 1) ** -0.5)], table.select_dtypes("number")
+    for name in numbered(numbers, "demand_instruments"):
+        basis += _new_direction(numbers[name].astype(float), basis)
+    for name, cells in table.select_dtypes(["number", "bool"], exclude="timedelta").items():
+        if name in taken or "instrument" in name.lower() or cells.nunique() < 2:
+            continue
+        cells, kind = cells.astype(float), _named_kind(name)
+        if not kind and not np.isfinite(cells).all():
+            kind = "incomplete"
+        if not kind and len(cells) > 20 and (cells.diff().iloc[1:] == 1).all():
+            kind = "ids"
+        for role, meaning in measured.items():
+            if not kind and any(_measures(cells, table[own]) for own in roles.get(role, [])):
+                kind = meaning
+        if not kind and len(kinds[""]) < _MOST_TERMS:
+            basis += (new := _new_direction(cells, basis))
+            kind = None if new else "collinear with other terms or the instruments"
+        kinds[kind or ""].append(quote(name))
+    return kinds
 
 
 def draft(table: pd.DataFrame, file: str, options: dict[str, object]) -> str:
     """The text of a model file for the table in `file`, which was read with these options."""
     roles = _roles(table)
-    terms = [quote(name) for name in _characteristics(table, {name for v in roles.values() for name in v})]
+    kinds = _sorted_columns(table, roles)
+    terms = kinds.pop("", [])
     chosen, given = " + ".join(terms[:_MOST_TERMS]), numbered(table, "demand_instruments")
     source = ", ".join(f"{key} = {quoted(value)}" for key, value in ({"file": file} | options).items())
     lines = [
@@ -83,8 +162,9 @@ def draft(table: pd.DataFrame, file: str, options: dict[str, object]) -> str:
         "[model]",
         f"linear = {quoted(' + '.join(filter(None, ['1 + prices', chosen])))}",
         *[f"# Other numeric columns: {', '.join(terms[_MOST_TERMS:])}"] * (len(terms) > _MOST_TERMS),
+        *(f"# Left out, as they seem to be {kind}: {', '.join(names)}" for kind, names in kinds.items()),
         f"# random = {quoted(' + '.join(['prices', *terms[:1]]))}",
-        '# absorb = "product_ids"',
+        '# absorb = "product_ids"  # advisable in a panel; drop the terms that are constant for a product',
         f"# The {len(given)} demand_instruments columns are the instruments, unless you name others:"
         if given
         else "# Price needs instruments, such as cost shifters. Name them, and keep them out of `linear`:",

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from admblp.display.frames import in_percent, table_text
 from admblp.display.spelling import printable
-from admblp.display.summaries import table_text
 from admblp.errors import DataError, ModelError
 from admblp.output.tables import is_posterior
 from admblp.results.calibration import Calibration
@@ -176,10 +176,23 @@ def result_facts(result: Any, outcomes: Mapping[str, Any], further: Further | No
     return facts
 
 
+def _readable(title: str, table: pd.DataFrame) -> pd.DataFrame:
+    """A further table with its fractions as percentages."""
+    if title.startswith("Diversion"):
+        return (100 * table).rename_axis("% of lost sales")
+    if title.startswith("Candidate market"):
+        fractions = ("price_rise", "largest_rise", "critical_loss", "actual_loss")
+        table = in_percent(table, {name: f"{name}, %" for name in fractions})
+        return table.rename(columns=lambda name: name.replace("_", " "))
+    return table
+
+
 def result_text(result: Any, outcomes: Mapping[str, Any], further: Further | None = None) -> str:
     """The summaries of a result and its counterfactuals."""
     parts = (f"== {name} ==\n{outcome.summary()}" for name, outcome in outcomes.items())
     # Tables by product are left to their files.
     short = {title: own for title, own in (further or {}).items() if own.index.name != "row"}
-    tables = (printable(f"== {title} ==\n{table_text(own)}") for title, own in short.items())
+    tables = (
+        printable(f"== {title} ==\n{table_text(_readable(title, own))}") for title, own in short.items()
+    )
     return "\n\n".join([result.summary(), *parts, *tables])

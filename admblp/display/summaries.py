@@ -1,13 +1,13 @@
 """What a result's summary holds, and its setting as text or HTML."""
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
 
 from admblp.display.cautions import Caution
-from admblp.display.html import frame_html
+from admblp.display.frames import frame_html, table_text
 from admblp.display.spelling import printable, spelt
 from admblp.display.typesetting import escape_html, fragment
 
@@ -28,7 +28,6 @@ class Outline:
     held: list[str] = field(default_factory=list)  # those of its rows that were not estimated
     posterior: bool = False
     valid: bool = True  # whether its intervals are
-    for_page: Callable[[Sections], Sections] = dict  # rearranges the sections for HTML
 
 
 class Summarised:
@@ -58,12 +57,6 @@ def with_fixed(fact: str, fixed: Sequence[str]) -> str:
     return fact + (f". Fixed: {', '.join(fixed)}" if fixed else "")
 
 
-def table_text(table: pd.DataFrame) -> str:
-    """A table as it appears in summaries."""
-    table = table.rename(columns=lambda name: spelt(name) if isinstance(name, str) else name)
-    return table.to_string(float_format=lambda value: f"{value:.5g}")
-
-
 def warnings_text(warnings: Sequence[Caution]) -> str:
     """Warnings as they appear in summaries."""
     items = (textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in warnings)
@@ -71,12 +64,11 @@ def warnings_text(warnings: Sequence[Caution]) -> str:
 
 
 def _estimates_text(outline: Outline, table: pd.DataFrame) -> str:
-    table = table.round({"z": 2, "p": 4, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0})
     table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"})
     if not outline.posterior:
-        return table_text(table)
+        return table_text(table, outline.held)
     title = "Credible intervals" + ("" if outline.valid else ": NOT VALID under these weights")
-    return f"{title}\n{table_text(table.rename(columns={'estimate': 'mean', 'se': 'sd'}))}"
+    return f"{title}\n{table_text(table.rename(columns={'estimate': 'mean', 'se': 'sd'}), outline.held)}"
 
 
 def _legend(outline: Outline) -> str:
@@ -98,7 +90,7 @@ def result_html(result: Summarised) -> str:
         parts.append(f'<div class="alert"><b>Warnings</b><ul>{items}</ul></div>')
     if outline.estimates is not None:
         parts += [frame_html(outline.estimates, fixed=outline.held), _legend(outline)]
-    for name, section in outline.for_page(outline.sections).items():
+    for name, section in outline.sections.items():
         parts += [f"<p><b>{escape_html(name)}</b></p>", frame_html(section, most=60)]
     return "\n".join(parts)
 

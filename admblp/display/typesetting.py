@@ -84,6 +84,16 @@ def figures(values: Sequence[float], se: float, digits: int | None = None) -> li
     ]
 
 
+def p_value(p: float) -> str:
+    """A p-value, which is never shown as zero."""
+    return "n/a" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def p_words(p: float) -> str:
+    """A p-value in a sentence."""
+    return "p < 0.001" if p < 0.001 else f"p = {p_value(p)}"
+
+
 def escape_html(text: object) -> str:
     """Text for an HTML element or attribute."""
     return html.escape(one_line(text))
@@ -94,17 +104,18 @@ def fragment(body: str) -> str:
     return f'<div class="admblp tex2jax_ignore mathjax_ignore">\n{STYLE}\n{body}\n</div>'
 
 
-def _width(text: str) -> int:
+def text_width(text: str) -> int:
+    """How many columns of a terminal it takes."""
     return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in text)
 
 
 def _pad(row: list[str], widths: list[int]) -> list[str]:
-    gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+    gaps = [" " * (width - text_width(cell)) for cell, width in zip(row, widths, strict=True)]
     return [row[0] + gaps[0], *(gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))]
 
 
 def _widths(rows: list[list[str]]) -> list[int]:
-    return [max(3, *map(_width, column)) for column in zip(*rows, strict=True)]
+    return [max(3, *map(text_width, column)) for column in zip(*rows, strict=True)]
 
 
 def _hang(cell: str) -> str:

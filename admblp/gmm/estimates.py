@@ -214,7 +214,9 @@ class Estimates(Summarised):
     def _outline(self) -> Outline:
         sections = dict(self.tables)
         if len(self.noise) > 1:
-            sections["Shares of variance by source"] = self.variance_shares()[list(self.noise)].round(3)
+            sections["Shares of variance by source, %"] = 100 * self.variance_shares()[
+                list(self.noise)
+            ].round(4)
         if self.optima is not None:
             shown = self.optima[["objective", "starts", "converged", "minimum"]].head(10)
             sections["Where the starts ended, under the first step's weights"] = shown

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from admblp.display.typesetting import p_words
 from admblp.errors import ModelError
 from admblp.runtime.trees import Floats
 
@@ -32,7 +33,7 @@ class ChiSquared(NamedTuple):
         return _upper_tail(self.statistic, int(self.df)) if self.df > 0 else np.nan
 
     def __repr__(self) -> str:
-        return f"chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        return f"chi2({self.df}) = {self.statistic:.4g}, {p_words(self.pvalue)}"
 
 
 class Hotelling(ChiSquared):
@@ -49,7 +50,7 @@ class Hotelling(ChiSquared):
 
     def __repr__(self) -> str:
         ratio = f"F({self.df}, {self.spare:.0f}) = {self.statistic / self.divisor:.4g}"
-        return f"{self.statistic:.4g}, as {ratio}, p = {self.pvalue:.3g}"
+        return f"{self.statistic:.4g}, as {ratio}, {p_words(self.pvalue)}"
 
 
 class Law(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 import pandas as pd
 from matplotlib.figure import Figure
 
-from admblp.display.html import frame_html
+from admblp.display.frames import frame_html
 from admblp.display.typesetting import escape_html
 from admblp.errors import DataError, ModelError
 

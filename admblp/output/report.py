@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from admblp.design.design import Design
-from admblp.display.html import frame_html
+from admblp.display.frames import frame_html
 from admblp.display.summaries import result_html
 from admblp.display.typesetting import escape_html, html_table, page
 from admblp.errors import ModelError

@@ -203,6 +203,8 @@ def _footer(statistics: list[dict[str, Any]]) -> list[list[Any]]:
 def _printed(key: str, value: Any) -> str:
     if value is None or isinstance(value, str):
         return value or ""
+    if key == "p-value of J":
+        return typesetting.p_value(value)
     return "n/a" if np.isnan(value) else format(value, FORMATS.get(key, ","))
 
 

@@ -116,7 +116,7 @@ class Frac(Summarised):
             ],
             converged=self.converged,
             warnings=self.warnings,
-            sections={title: tests.round({"z": 2, "p": 4})} if len(tests) else {},
+            sections={title: tests} if len(tests) else {},
             estimates=self.tidy(),
             held=self.fixed + self.dropped,
         )

@@ -70,7 +70,7 @@ class ConductTest(Summarised):
         return self.models.index[self.models["pvalue"] >= 1 - level].tolist()
 
     def _outline(self) -> Outline:
-        pairs = self.pairs.drop(columns="rho").round(2).assign(p=self.pairs["p"].round(4))
+        pairs = self.pairs.drop(columns="rho")
         return Outline(
             title=f"Comparison of {len(self.models)} models of conduct",
             facts=[
@@ -82,7 +82,7 @@ class ConductTest(Summarised):
             converged=self.converged,
             warnings=self.warnings,
             sections={
-                "Models, with p-values of the model confidence set": self.models.round({"pvalue": 4}),
+                "Models, with p-values of the model confidence set": self.models,
                 "Rivers-Vuong tests; a negative statistic favours the first model": pairs,
             },
         )

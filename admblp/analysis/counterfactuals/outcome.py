@@ -10,11 +10,24 @@ import pandas as pd
 from admblp.analysis.counterfactuals.counterfactual import Simulation
 from admblp.analysis.quantities import Outputs
 from admblp.display.cautions import Caution
+from admblp.display.frames import in_percent
 from admblp.display.summaries import Outline, Summarised
 from admblp.errors import ModelError, require_choice
 
 # Tables with a row for each entry of the named arrays, given the level of their intervals.
 Uncertainty = Callable[[list[Any], float | None], dict[Any, pd.DataFrame]]
+
+# Below this fraction of a figure's level, a change or a standard error is only rounding.
+ROUNDING = 1e-10
+# The fractions that a summary shows as percentages.
+_PERCENT = {
+    "share_before": "share before, %",
+    "share": "share after, %",
+    "price_change": "price change, %",
+    "mean_price_change": "mean price change, %",
+    "weighted_price_change": "weighted price change, %",
+    "share_change": "share change, % points",
+}
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -137,9 +150,41 @@ class Counterfactual(Summarised):
         )
         if column is not None:
             require_choice("column", column, columns)
-            return self._uncertainty([(table, column)], level)[table, column]
-        parts = self._uncertainty([(table, name) for name in columns], level).values()
+            return self._tested(column, self._uncertainty([(table, column)], level)[table, column])
+        tables = self._uncertainty([(table, name) for name in columns], level)
+        parts = [self._tested(name, own) for (_, name), own in tables.items()]
         return pd.concat(parts, keys=None if table == "effects" else columns, axis=self._axis)
+
+    def _rounding(self, column: str) -> float:
+        """How far from zero rounding alone can put a change."""
+        if column.endswith("price_change"):
+            return ROUNDING
+        stem = column.removesuffix("_change")
+        return ROUNDING * self.markets[stem].abs().max() if stem != column and stem in self.markets else 0.0
+
+    def _tested(self, column: str, table: pd.DataFrame) -> pd.DataFrame:
+        """A figure that the parameters do not move has no z or p, whatever rounding leaves in its `se`."""
+        if self._axis or "z" not in table:
+            return table
+        still = table["se"] <= np.fmax(self._rounding(column), ROUNDING * table["estimate"].abs())
+        return table.assign(z=table["z"].mask(still), p=table["p"].mask(still))
+
+    def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Columns of figures as a reader wants them: without rounding noise, and headed by their units."""
+        table = table.mask(table.abs() < [self._rounding(name) for name in table], 0.0)
+        after = {name: f"{name} after" for name in table if f"{name}_before" in table}
+        table = in_percent(table, _PERCENT).rename(columns=after)
+        return table.rename(columns=lambda name: name.replace("_", " ").replace("hhi", "HHI"))
+
+    def _firms_in_order(self) -> pd.DataFrame:
+        """The parties to any merger, and then the others by how much they move."""
+        firms, scenario, parties = self._shown(self.firms), self._simulation.scenario, []
+        if scenario.firms is not None and scenario.new_firms is not None:
+            before = pd.Series(scenario.firms)
+            joined = before.groupby([scenario.products.markets, scenario.new_firms], sort=False)
+            parties = list(before[joined.transform("nunique") > 1].unique())
+        moves = firms.get(_PERCENT["price_change"], self.firms["share"] - self.firms["share_before"])
+        return firms.iloc[np.lexsort((-moves.abs().to_numpy(), ~firms.index.isin(parties)))]
 
     def _outline(self) -> Outline:
         count, firms, priced = len(self.markets), self.firms, "price" in self.products
@@ -152,10 +197,6 @@ class Counterfactual(Summarised):
             if self._held
             else f"first-order conditions hold to {self.gap:.1g}"
         )
-        if priced:
-            firms = firms.assign(price_change=100 * firms["price_change"]).rename(
-                columns={"price_change": "change %"}
-            )
         effects = (
             self.effects.to_frame()
             if self.intervals is None
@@ -165,9 +206,10 @@ class Counterfactual(Summarised):
             # A calibration has only ranges.
             effects = effects.drop(columns="se")
         each = "unit of the budget" if "quantity" in firms else "potential consumer"
+        per = f"{'surplus, profits and taxes are' if priced else 'surplus is'} per {each}"
         sections = {
-            f"By firm, before and after; shares{' and profits' * priced} are per {each}": firms,
-            "Effects" + "; price changes are fractions" * priced: effects,
+            f"Effects; {per}": self._shown(effects.T).T.rename_axis(None),
+            f"By firm; shares{' and profits' * priced} are per {each}": self._firms_in_order(),
         }
         return Outline(
             title=f"Counterfactual in {count:,} market{'s' * (count != 1)}: {state}",
@@ -176,14 +218,6 @@ class Counterfactual(Summarised):
             * bool(self._units),
             converged=self.converged,
             warnings=self.warnings,
-            sections=sections | ({} if self.groups is None else {"Surplus by group": self.groups}),
-            for_page=_for_page,
+            sections=sections
+            | ({} if self.groups is None else {"Surplus by group": self._shown(self.groups)}),
         )
-
-
-def _for_page(sections: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """A page shows only a table's first rows, so the effects and the firms that move most come first."""
-    (title, firms), effects, *others = sections.items()
-    moves = firms["change %"] if "change %" in firms else firms["share"] - firms["share_before"]
-    firms = firms.iloc[np.argsort(-moves.abs().to_numpy(), kind="stable")]
-    return dict([effects, (title, firms.rename(columns=lambda name: name.replace("_", " "))), *others])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from admblp.display.typesetting import p_words
 from admblp.errors import ModelError
 from admblp.output.plots.canvas import ALERT, COLOURS, GREY, PLAIN, entitle, inches, panels, shortened
 
@@ -22,7 +23,7 @@ def conduct(test: Any, *, level: float = 0.95) -> Figure:
     figure.set_size_inches(6 + inches(names, 8) + inches(matches, 8), max(2.8, 1.5 + 0.22 * len(pairs)))
 
     bars = left.barh(range(len(models)), models["lack of fit"], 0.6, color=np.where(kept, COLOURS[0], GREY))
-    left.bar_label(bars, [f"p = {own:.3f}" for own in models["pvalue"]], padding=3, fontsize=8)
+    left.bar_label(bars, [p_words(own) for own in models["pvalue"]], padding=3, fontsize=8)
     left.margins(x=0.35)
     left.set_xlabel("Lack of fit, √Q", fontsize=9)
 
