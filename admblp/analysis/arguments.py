@@ -1,5 +1,6 @@
 """The ways in which a user gives a value for each product, picks products, or assigns them to firms."""
 
+from collections import Counter
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -25,6 +26,24 @@ from admblp.runtime.trees import Floats
 def unused(what: str, why: str) -> Caution:
     """The warning for an argument that cannot affect the figures."""
     return Caution("argument-unused", f"No use is made of {what}: {why}")
+
+
+def renamings(firm_ids: Any, before: NDArray | None) -> list[Caution]:
+    """A warning if `{old id: new id}` gives a firm an id that no other has, as a misspelt buyer's would."""
+    if not isinstance(firm_ids, Mapping) or before is None:
+        return []
+    moves = {id_key(old): id_key(new) for old, new in firm_ids.items()}
+    known = set(id_keys(before))
+    after = Counter(moves.get(key, key) for key in known)
+    if not (
+        alone := [f"{old} to {new}" for old, new in moves.items() if new not in known and after[new] == 1]
+    ):
+        return []
+    text = (
+        f"firm_ids only renames {listing(alone)}: no other firm has that id, so that is no merger. The "
+        f"firms are {listing(sorted(known), 10)}."
+    )
+    return [Caution("firm-renamed", text)]
 
 
 def aligned(given: pd.Series, index: pd.Index, name: str) -> pd.Series:
@@ -136,6 +155,18 @@ class Rows:
         if isinstance(name, str):
             return column(self.table, name).to_numpy()
         return self.table["firm_ids"].to_numpy() if "firm_ids" in self.table else None
+
+    def firm_column(self, observed: Any, observed_conduct: Any) -> str:
+        """The column that names the firms under this ownership and conduct, or else the model's."""
+        named = self.design.conduct(observed_conduct, observed).arguments.get(
+            "ownership", self.design.ownership
+        )
+        return named if isinstance(named, str) else "firm_ids"
+
+    def observed_firms(self, observed: Any, observed_conduct: Any) -> NDArray | None:
+        """(N,) the ids in that column, if there are any."""
+        name = self.firm_column(observed, observed_conduct)
+        return self.firms({} if name == "firm_ids" else name)
 
     def new_firms(self, firm_ids: Any, before: NDArray | None) -> NDArray | None:
         """(N,) firm ids from anything that `values` takes, or from `{old id: new id}`."""

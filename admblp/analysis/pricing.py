@@ -8,12 +8,13 @@ import pandas as pd
 from jax.tree_util import Partial
 from numpy.typing import NDArray
 
-from admblp.analysis.arguments import Rows
+from admblp.analysis.arguments import Rows, renamings
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.quantities import Outputs, Quantity
 from admblp.analysis.substitution import matrix
 from admblp.design.checks import cross, id_codes, places
 from admblp.design.design import Design
+from admblp.design.ownership import Ownership
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, require_choice
 from admblp.model import conduct
@@ -162,19 +163,32 @@ def _pressure(market: Market, costs: Blocks) -> Blocks:
     return Blocks(rows={"upp": pressure, "guppi": pressure / market.products.net_prices})
 
 
-def upp(base: Baseline, firm_ids: Any, ownership: Any, relative: bool, observed: Any) -> Quantity:
+def new_owners(
+    base: Baseline, firm_ids: Any, ownership: Any, observed: Any, model: Any
+) -> tuple[Ownership, list[Caution]]:
+    """The ownership after a change that leaves the `model` of conduct as it is, and what to warn of."""
+    rows = Rows(base.design)
+    owners = rows.new_ownership(base.design.markets, firm_ids, ownership, observed, None, model)[1]
+    return owners, renamings(firm_ids, rows.observed_firms(observed, model))
+
+
+def upp(
+    base: Baseline, firm_ids: Any, ownership: Any, relative: bool, observed: Any, model: Any = None
+) -> Quantity:
     if firm_ids is None and ownership is None:
         raise ModelError("Pricing pressure comes from a change of ownership. Give new firm_ids or ownership.")
-    before, name = margins(base, "cost", observed), "guppi" if relative else "upp"
-    after = Rows(base.design).new_ownership(base.design.markets, firm_ids, ownership, observed)[1]
+    before, name = margins(base, "cost", observed, model), "guppi" if relative else "upp"
+    after, notes = new_owners(base, firm_ids, ownership, observed, model)
     demand = base.demand(base.products(after))
     if demand.economy.products.rules is not None:
         raise ModelError(
-            f"Pricing pressure is for Bertrand pricing, not {base.design.conduct().title}. Use "
+            f"Pricing pressure is for Bertrand pricing, not {base.design.conduct(model).title}. Use "
             "`required_efficiency` or `counterfactual`."
         )
 
     def pressure(values: Any, inverted: Outputs, margins: Outputs) -> Outputs:
         return demand.map(Partial(_pressure), values, inverted["delta"], Blocks(rows=margins["cost"]))
 
-    return Quantity(pressure, (base.delta, before), {name: base.by_product(name)}, uses=demand.uses)
+    return Quantity(
+        pressure, (base.delta, before), {name: base.by_product(name)}, notes=notes, uses=demand.uses
+    )

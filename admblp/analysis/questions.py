@@ -148,6 +148,7 @@ class Questions:
         relative: bool = False,
         multiproduct: bool = False,
         observed_ownership: Any = None,
+        observed_conduct: Any = None,
         se: bool = False,
     ) -> Any:
         """Upward pricing pressure (Farrell and Shapiro 2010) from new owners, given as in `counterfactual`.
@@ -157,19 +158,35 @@ class Questions:
         rather than their prices.
         """
         build = screens.joint_pressure if multiproduct else firms.upp
-        return self._ask(Question(build, firm_ids, ownership, relative, observed_ownership), se)
+        return self._ask(
+            Question(build, firm_ids, ownership, relative, observed_ownership, observed_conduct), se
+        )
 
     def required_efficiency(
-        self, firm_ids: Any = None, *, ownership: Any = None, observed_ownership: Any = None, se: bool = False
+        self,
+        firm_ids: Any = None,
+        *,
+        ownership: Any = None,
+        observed_ownership: Any = None,
+        observed_conduct: Any = None,
+        se: bool = False,
     ) -> Any:
         """The fraction by which each marginal cost must fall for new owners to leave all prices as they are.
 
         The owners are given as in `counterfactual`, where `cost_factor` is one less this (Werden 1996).
+        `observed_conduct` holds before and after.
         """
-        return self._ask(Question(screens.required_efficiency, firm_ids, ownership, observed_ownership), se)
+        observed = (observed_ownership, observed_conduct)
+        return self._ask(Question(screens.required_efficiency, firm_ids, ownership, *observed), se)
 
     def hypothetical_monopolist(
-        self, products: Any, ssnip: float = 0.05, *, observed_ownership: Any = None, se: bool = False
+        self,
+        products: Any,
+        ssnip: float = 0.05,
+        *,
+        observed_ownership: Any = None,
+        observed_conduct: Any = None,
+        se: bool = False,
     ) -> Any:
         """What the sole seller of these `products` would do, all other prices held, in each market with any.
 
@@ -177,8 +194,11 @@ class Questions:
         `price_rise` is its best rise, averaged by earlier sales, and `largest_rise` that of any one product.
         A uniform rise of `ssnip` adds `profit_change` to `profit_before`, and loses the fraction
         `actual_loss` of the units sold. It would break even if each product lost `critical_loss`.
+        It sets prices, whatever `observed_conduct` the costs are inferred from.
         """
-        question = Question(monopolist.hypothetical_monopolist, products, ssnip, observed_ownership)
+        question = Question(
+            monopolist.hypothetical_monopolist, products, ssnip, observed_ownership, observed_conduct
+        )
         return self._ask(question, se)
 
     def consumer_surplus(

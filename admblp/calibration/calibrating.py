@@ -11,7 +11,7 @@ import pandas as pd
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.pricing import margins as implied
 from admblp.analysis.substitution import own_elasticities
-from admblp.calibration.markets import Outside, read_markets
+from admblp.calibration.markets import Outside, outside_notes, read_markets
 from admblp.calibration.search import EXACT, Case, Found, Search
 from admblp.calibration.targets import Targets, span
 from admblp.calibration.unknowns import Unknowns, check_given
@@ -101,7 +101,7 @@ def calibrate(
     middle = case(np.full(len(limits), 0.5))
     central = _completed(search, found := search.solve(middle), middle)
     _require_sound(search, found, middle)
-    notes = _review(search, central, middle)
+    notes = outside_notes(design, outside) + _review(search, central, middle)
     corners, troubles = _corners(search, central, case, np.ptp(limits, axis=1) > 0)
     warn(notes + troubles)
     return _result(search, central, middle, corners, outside, notes + troubles)
@@ -154,10 +154,15 @@ def _require_sound(search: Search, found: Found, case: Case) -> None:
             f"{name} {wanted * (1 + error):.4g} for {wanted:.4g}"
             for name, wanted, error in zip(search.targets.names, case.wanted, found.errors, strict=True)
         )
+        ends = (
+            f"{unknowns.names[k]} would have to be "
+            + (("zero", "infinite") if k < len(unknowns.labels) else ("zero", "one"))[int(found.x[k] > 0)]
+            for k in np.flatnonzero(gone)
+        )
         raise ModelError(
-            f"The targets do not fit this model: {listing(np.array(unknowns.names)[gone])} would have to be "
-            f"at the very end of its range. The nearest match has {listing(nearest)}. Give it a value or a "
-            "range, in `params` or `outside_share`; or check the targets, or try nests."
+            f"The targets do not fit this model: {listing(ends)}, or beyond. The nearest match has "
+            f"{listing(nearest)}. Give it a value or a range, in `params` or `outside_share` (on the command "
+            "line, as in --set calibrate.outside_share=0.4); or check the targets, or try nests."
         )
     if found.cost < EXACT**2:
         search.require_identified(found.x, case, found.held | (found.x <= unknowns.low + 1e-4))

@@ -11,6 +11,7 @@ from admblp.design.checks import id_codes, numeric
 from admblp.design.design import Design
 from admblp.design.products import ROUNDING, by_index, id_names, with_default_names
 from admblp.design.specification import Specification, Supply
+from admblp.display.cautions import Caution
 from admblp.errors import ModelError, listing, require_choice
 from admblp.files.reading import read_table
 from admblp.results.calibration import outside_shares
@@ -19,6 +20,8 @@ from admblp.runtime.trees import Codes, Floats
 
 TABLES = ("agents", "pairs", "compute")
 OF_ESTIMATION = ("instruments", "endogenous", "timing")
+# Whole percentages of total sales can miss 100 by this much.
+LOST_TO_ROUNDING = 0.035
 
 
 class Outside(NamedTuple):
@@ -110,3 +113,17 @@ def read_markets(
             f"outside_share is a fraction of the potential market between 0 and 1, not {outside!r}."
         )
     return design, Outside(np.tile([[low], [high]], known.shape[1]), None, "given")
+
+
+def outside_notes(design: Design, outside: Outside) -> list[Caution]:
+    """A warning if the outside share is only what rounded shares of total sales would leave over."""
+    said = any(own.code == "no-outside-good" for own in design.notes)
+    if said or outside.source != "data" or "quantities" in design.table:
+        return []
+    if (largest := outside.ends.max()) > LOST_TO_ROUNDING:
+        return []
+    text = (
+        f"The shares add up to {1 - largest:.1%}, so only {largest:.1%} of the potential market is taken to "
+        "buy nothing. If they are rounded shares of total sales, give outside_share a value, or 'unknown'."
+    )
+    return [Caution("no-outside-good", text)]

@@ -9,10 +9,12 @@ import pandas as pd
 from admblp.analysis.arguments import Rows
 from admblp.analysis.mergers.monopolist import check_test
 from admblp.calibration.calibrating import calibrate
+from admblp.cli.conduct import check_conduct
 from admblp.cli.machine import choose_compute
 from admblp.cli.model_file import Job
 from admblp.cli.problems import read_source, require, with_weights
 from admblp.design.checks import column
+from admblp.design.conduct.models import Bertrand
 from admblp.design.design import Design
 from admblp.design.nodes import Integration
 from admblp.design.specification import Supply
@@ -22,6 +24,7 @@ from admblp.model.inversion import Inversion
 from admblp.results.calibration import Calibration
 
 OF_ESTIMATION = ("estimate", "instruments", "timing", "surveys", "moments")
+OF_SCREENS = ("firm_ids", "ownership", "observed_ownership", "observed_conduct")
 SOURCES = ("products", "agents", "pairs")
 
 
@@ -46,7 +49,7 @@ def with_deal(changes: Mapping[str, Any], rows: Rows, where: str) -> dict[str, A
         return changes
     if "firm_ids" in changes:
         raise ModelError(f"{where} has both `merge` and `firm_ids`. Keep one of them.")
-    before = rows.firms(changes.get("observed_ownership"))
+    before = rows.observed_firms(changes.get("observed_ownership"), changes.get("observed_conduct"))
     after: Any = rows.new_firms(merged := merging(changes.pop("merge")), before)
     assert before is not None
     kept, changes["firm_ids"] = np.isin(id_keys(before), list(map(id_key, merged))), merged
@@ -105,6 +108,8 @@ def check_questions(job: Job, design: Design) -> None:
     for name, options in job["candidate_markets"].items():
         require(options, ["products"], f"[candidate_markets.{name}]")
         check_test(Rows(design), options["products"], options.get("ssnip", 0.05))
+        if "observed_conduct" in options:
+            check_conduct(design, with_weights(options)["observed_conduct"])
     if "by" in job["output"]:
         column(design.table, job["output"]["by"])
 
@@ -115,17 +120,16 @@ def further_tables(
     """What `further_titles` names."""
     design, tables = result.design, []
     for options in job["candidate_markets"].values():
-        tables.append(result.hypothetical_monopolist(**options))
+        tables.append(result.hypothetical_monopolist(**with_weights(options)))
     if "by" in job["output"]:
         market, by = job["output"].get("market", design.products.market_ids[0]), job["output"]["by"]
         tables += [result.elasticities(market, by=by), result.diversion(market, by=by)]
     for own in (changes[name] for name in changes if job["counterfactuals"][name].get("screens")):
-        owners = {key: own[key] for key in ("firm_ids", "ownership", "observed_ownership") if key in own}
-        columns = {
-            "guppi": result.upp(relative=True, **owners),
-            "multiproduct_guppi": result.upp(relative=True, multiproduct=True, **owners),
-            "required_efficiency": result.required_efficiency(**owners),
-        }
+        owners, columns = {key: own[key] for key in OF_SCREENS if key in own}, {}
+        if isinstance(design.conduct(own.get("observed_conduct")), Bertrand):
+            columns["guppi"] = result.upp(relative=True, **owners)
+            columns["multiproduct_guppi"] = result.upp(relative=True, multiproduct=True, **owners)
+        columns["required_efficiency"] = result.required_efficiency(**owners)
         figures = pd.concat(columns, axis=1)
         figures.columns = [key if isinstance(key, str) else "_".join(key) for key in figures.columns]
         ids = design.table[

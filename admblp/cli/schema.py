@@ -161,7 +161,8 @@ MODEL_FILE = {
     "compare_conduct": dict.fromkeys(["costs", "absorb", "instruments", "form"], str)
     | {"models": {str: CONDUCT}, "vcov": (str, VCOV), "adjust": bool},
     "candidate_markets": {
-        str: {"products": (str, [ID]), "ssnip": float, "observed_ownership": str, "se": bool}
+        str: {"products": (str, [ID]), "ssnip": float, "se": bool}
+        | {"observed_ownership": (str, float), "observed_conduct": CONDUCT}
     },
     "compute": {"device": str, "devices": int, "chunk": int, "memory": float},
     "output": {"folder": str, "title": str, "market": (*ID, [ID]), "by": str, "report": bool},

@@ -114,12 +114,11 @@ def _changes(job: Job, name: str, design: Design) -> dict[str, Any]:
             f'[counterfactuals.{name}] changes nothing. Add a change, such as merge = ["A", "B"].'
         )
     if changes.pop("screens", False) and (
-        {"add", "conduct", "observed_conduct"} & set(changes)
-        or not {"merge", "firm_ids", "ownership"} & set(changes)
+        {"add", "conduct"} & set(changes) or not {"merge", "firm_ids", "ownership"} & set(changes)
     ):
         raise ModelError(
-            f"[counterfactuals.{name}] has `screens`, which need new owners, no added products and no other "
-            "conduct."
+            f"[counterfactuals.{name}] has `screens`, which need new owners, no added products and no "
+            "change of conduct."
         )
     chosen_markets(design, changes.get("markets"))
     if "add" in changes:
@@ -129,7 +128,10 @@ def _changes(job: Job, name: str, design: Design) -> dict[str, Any]:
     rows = Rows(design, (products := extend(design, changes.get("add"))).table)
     changed_cells(design, products, changes.get("pairs"))
     changes = with_deal(changes, rows, f"[counterfactuals.{name}]")
-    rows.new_firms(changes.get("firm_ids"), rows.firms(changes.get("observed_ownership")))
+    rows.new_firms(
+        changes.get("firm_ids"),
+        rows.observed_firms(changes.get("observed_ownership"), changes.get("observed_conduct")),
+    )
     for key, value in changes.items():
         if COUNTERFACTUAL[key] is BY_PRODUCT:
             rows.numbers(value, key, np.nan)

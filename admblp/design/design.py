@@ -29,7 +29,7 @@ from admblp.design.pairs.review import Sizes, check_reach, check_values, sizes
 from admblp.design.panels import read_side
 from admblp.design.products import JOINER, ProductTable, numbered, read_products
 from admblp.design.rules import UNCHOSEN, first_rule
-from admblp.design.sales import log_price_notes, read_taxes, require_revenue, units_per_share
+from admblp.design.sales import log_price_notes, read_taxes, require_revenue, tax_notes, units_per_share
 from admblp.design.specification import Specification
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing, suggestion
@@ -129,8 +129,8 @@ class Design:
         return self._products.net_prices
 
     def form_notes(self) -> list[Caution]:
-        """Warnings about the form of demand."""
-        return log_price_notes(self._products)
+        """Warnings about the form of demand, and the taxes in its prices."""
+        return log_price_notes(self._products) + tax_notes(self._products)
 
     def _first_rule(self) -> Integration:
         dimensions, table = self.heterogeneity.dimensions, self.agent_table

@@ -17,6 +17,9 @@ from admblp.model.market import Products, Taxes, Terms
 from admblp.runtime.arrays.namespace import uncompiled
 from admblp.runtime.trees import Codes, Floats
 
+# Even duties on tobacco seldom reach this multiple of the seller's price.
+LIKE_A_PERCENTAGE = 4.5
+
 
 def positive_prices(prices: Floats, table: pd.DataFrame) -> Floats:
     """`prices` (N,), unless some would buy an endless quantity."""
@@ -93,6 +96,17 @@ def read_taxes(spec: Specification, table: pd.DataFrame) -> Taxes | None:
     kept: Any = kept_of(observed_tax(spec, table, "ad_valorem_tax"), table)
     unit: Any = observed_tax(spec, table, "unit_tax")
     return Taxes(kept, unit)
+
+
+def tax_notes(products: Products) -> list[Caution]:
+    """A warning if ad valorem rates look like percentages."""
+    if products.taxes is None or (rate := 1 / float(np.min(products.taxes.kept)) - 1) < LIKE_A_PERCENTAGE:
+        return []
+    text = (
+        f"ad_valorem_tax is as high as {rate:.4g}, which is a tax of {rate:,.0%}. It is a fraction: if you "
+        f"meant {rate:.4g}%, divide it by 100."
+    )
+    return [Caution("tax-like-percentage", text)]
 
 
 def require_revenue(products: Products, table: pd.DataFrame) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from admblp.analysis import pricing, substitution
+from admblp.analysis.arguments import Rows
 from admblp.analysis.baseline import Baseline, product_ids
 from admblp.analysis.mergers import screens
 from admblp.analysis.mergers.deals import Deal, potential
@@ -90,7 +91,9 @@ class _Case:
         self.savings = 0.1
 
     def section(self) -> tuple[str, list[str]]:
-        said = dict.fromkeys(text for deal in self.deals.values() for text in deal.outcome.warnings)
+        # This section comes before a calibration's own, and is read without it.
+        results = [self.source] * self.calibrated + [deal.outcome for deal in self.deals.values()]
+        said = dict.fromkeys(text for result in results for text in result.warnings)
         makers = {
             "Summary": self._summary,
             f"Shares of sales, by {'value' if self.design.spec.expenditure else 'volume'}": self._shares,
@@ -212,8 +215,8 @@ class _Case:
         return _table(["", *self.deals], overall, each * several, note=note)
 
     def _diversion(self) -> str:
-        observed, design = self.lead.changes.observed_ownership, self.design
-        by = next(own for own in (observed, design.ownership, "firm_ids") if isinstance(own, str))
+        changes, design = self.lead.changes, self.design
+        by = Rows(design).firm_column(changes.observed_ownership, changes.observed_conduct)
         there = np.unique(self.lead.firms[design.markets == design.market_code(self.market)]).tolist()
         ratios = self._ask(substitution.diversion, self.market, False, by).reshape(len(there), -1, 3)
         sources = [there.index(k) for k in self.parties if k in there]
@@ -239,24 +242,25 @@ class _Case:
             raise ModelError(
                 "They are figures of the observed products, and this counterfactual adds others."
             )
-        if changes.conduct is not None or changes.observed_conduct is not None:
-            raise ModelError("They follow the fit's own conduct, and this counterfactual names another.")
+        if changes.conduct is not None:
+            raise ModelError("They hold conduct as it was, and this counterfactual names a new one.")
         rows = np.flatnonzero(lead.parties & (design.markets == design.market_code(self.market)))
         rows = rows[np.argsort(-lead.sales[rows], kind="stable")[:MOST_PRODUCTS]]
         rows = np.array(sorted(rows, key=lambda row: self.parties.index(lead.firms[row])))
-        owners, observed = (changes.firm_ids, changes.ownership), changes.observed_ownership
+        owners = (changes.firm_ids, changes.ownership)
+        observed = (changes.observed_ownership, changes.observed_conduct)
         builds: dict[str, Callable[[Baseline], Quantity]] = {
-            "Margin": lambda base: pricing.margins(base, "lerner", observed),
-            "GUPPI": lambda base: pricing.upp(base, *owners, True, observed),
-            "Multi-product GUPPI": lambda base: screens.joint_pressure(base, *owners, True, observed),
-            "Required efficiency": lambda base: screens.required_efficiency(base, *owners, observed),
+            "Margin": lambda base: pricing.margins(base, "lerner", *observed),
+            "GUPPI": lambda base: pricing.upp(base, *owners, True, *observed),
+            "Multi-product GUPPI": lambda base: screens.joint_pressure(base, *owners, True, *observed),
+            "Required efficiency": lambda base: screens.required_efficiency(base, *owners, *observed),
         }
-        columns, refusals = {}, []
+        columns, refusals = {}, dict[str, list[str]]()
         for title, build in builds.items():
             try:
                 columns[title] = self._ask(lead.averaged, build, rows)
             except ModelError as error:
-                refusals.append(f" {title} is not available. {error}")
+                refusals.setdefault(str(error), []).append(title)
         count, ids = len(self.names), product_ids(design.table)
         if "Required efficiency" in columns and np.isfinite(
             needed := columns["Required efficiency"][count, 0]
@@ -279,7 +283,8 @@ class _Case:
             "firm's own products pass to one another. The required efficiency is the fall in marginal cost "
             "that leaves every price as it is."
         )
-        return _table(["", *columns], firms, products, note=note + "".join(refusals))
+        note += "".join(f" Left out: {listing(titles)}. {why}" for why, titles in refusals.items())
+        return _table(["", *columns], firms, products, note=note)
 
     def _effects(self) -> str:
         def cells(at: int, style: Callable[[float], str] = _percent) -> list[str]:

@@ -112,3 +112,16 @@ def test_two_levels_of_nests_are_recovered(demand):
     close(rest.diversion(1, by="product_ids", removal=True), rest.diversion(1, removal=True))
     with pytest.raises(admblp.ModelError, match="cannot exceed"):
         admblp.calibrate(table, {"rho[segment]": 0.6, "rho[origin]": 0.5}, nests=["segment", "origin"])
+
+
+def test_a_tax_rate_in_percent_is_warned_of():
+    with pytest.warns(UserWarning, match="a tax of 2,500%"):
+        admblp.calibrate(case(), margins={"A0": 0.4}, ad_valorem_tax=25)
+
+
+def test_rounded_shares_of_total_sales_are_warned_of():
+    table = case().assign(shares=lambda own: 0.99 * own["shares"] / own["shares"].sum())
+    with pytest.warns(UserWarning, match="add up to 99.0%"):
+        admblp.calibrate(table, margins={"A0": 0.4})
+    found = admblp.calibrate(table, margins={"A0": 0.4}, elasticity=-1, outside_share="unknown")
+    assert not found.warnings and found.outside_share[1] > 0.1

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import is_list_like
 
-from admblp.analysis.arguments import Rows, unused
+from admblp.analysis.arguments import Rows, renamings, unused
 from admblp.analysis.baseline import Baseline, pad
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
 from admblp.analysis.counterfactuals.assortment import Extended, change, extend, fixed_columns, own_column
@@ -166,6 +166,7 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     notes = hidden_tastes(design, changed, terms) + (profit_notes(design) if found else [])
     notes += _hidden_in_added(design, after, used, terms) + repeated_products(products, present)
     notes += unused_changes(rows, vars(changes), after, changed, present, found is not None)
+    notes += renamings(changes.firm_ids, firms)
     notes += review_conduct(design, vars(changes), products, experiment.pricing, layout)
     notes += unused_columns(design, products, ~np.isnan(costs), found is not None)
     return Scenario(experiment, found, layout, products, firms, new_firms, groups, notes, after, chosen)

@@ -60,7 +60,10 @@ class After:
         return self.ask(_matrix, self.changes, market, "removal" if removal else "diversion", by, se=se)
 
     def markups(self, *, relative: bool = False, se: bool = False) -> Any:
-        """Price net of taxes, less marginal cost; if `relative`, over that price."""
+        """Price net of taxes, less marginal cost; if `relative`, over that price.
+
+        Under vertical conduct it is the whole chain's. The outcome's `products` has each stage's.
+        """
         return self.ask(_column, self.changes, "lerner" if relative else "markup", se=se)
 
     def costs(self, *, se: bool = False) -> Any:

@@ -36,7 +36,9 @@ def check_test(rows: Rows, products: Any, ssnip: float) -> Any:
     return inside
 
 
-def hypothetical_monopolist(base: Baseline, products: Any, ssnip: float, observed: Any) -> Quantity:
+def hypothetical_monopolist(
+    base: Baseline, products: Any, ssnip: float, observed: Any, model: Any
+) -> Quantity:
     base.require_prices("Hypothetical monopolists")
     design = base.design
     inside, prices = check_test(Rows(design), products, ssnip), numeric(design.table, "prices")
@@ -44,8 +46,8 @@ def hypothetical_monopolist(base: Baseline, products: Any, ssnip: float, observe
     ids, at = design.products.market_ids[codes], design.layout.rows.positions[inside]
     # It owns the candidates and nothing else, and every other price stays where it is.
     common: dict[str, Any] = {"firm_ids": inside.astype(int), "ownership": {}, "observed_ownership": observed}
-    if design.spec.supply and design.spec.supply.conduct:
-        if isinstance(conduct := design.conduct(None, observed), Vertical | Bargaining):
+    if model is not None or (design.spec.supply and design.spec.supply.conduct):
+        if isinstance(conduct := design.conduct(model, observed), Vertical | Bargaining):
             raise ModelError(f"Under {conduct.title}, a hypothetical monopolist has no one price to set.")
         # Whatever conduct gave the costs, it sets prices.
         common |= {"conduct": Bertrand(), "observed_conduct": conduct, "observed_ownership": None}

@@ -5,7 +5,6 @@ from typing import Any
 from jax.tree_util import Partial
 
 from admblp.analysis import pricing
-from admblp.analysis.arguments import Rows
 from admblp.analysis.baseline import Baseline
 from admblp.analysis.quantities import Outputs, Quantity
 from admblp.design.checks import places
@@ -18,12 +17,13 @@ from admblp.runtime.arrays.namespace import xp
 from admblp.runtime.blocks import Blocks
 
 
-def required_efficiency(base: Baseline, firm_ids: Any, ownership: Any, observed: Any) -> Quantity:
+def required_efficiency(base: Baseline, firm_ids: Any, ownership: Any, observed: Any, model: Any) -> Quantity:
     """Werden (1996): costs as they are, against those that give the same prices under the new owners."""
     if firm_ids is None and ownership is None:
         raise ModelError("An efficiency offsets a change of ownership. Give new firm_ids or ownership.")
-    owners = Rows(base.design).new_ownership(base.design.markets, firm_ids, ownership, observed)[1]
-    before, after = pricing.margins(base, "cost", observed), pricing.margins(base, "cost", owners)
+    before = pricing.margins(base, "cost", observed, model)
+    owners, notes = pricing.new_owners(base, firm_ids, ownership, observed, model)
+    after = pricing.margins(base, "cost", owners)
     after.review = lambda _: []
 
     def saving(_: Any, before: Outputs, after: Outputs) -> Outputs:
@@ -43,7 +43,9 @@ def required_efficiency(base: Baseline, firm_ids: Any, ownership: Any, observed:
         )
         return [Caution("efficiency-out-of-reach", text)]
 
-    return Quantity(saving, (before, after), {"required_efficiency": base.by_product("saving")}, review)
+    return Quantity(
+        saving, (before, after), {"required_efficiency": base.by_product("saving")}, review, notes
+    )
 
 
 def _jointly(market: Market, pressure: Blocks) -> Blocks:
@@ -52,10 +54,13 @@ def _jointly(market: Market, pressure: Blocks) -> Blocks:
     return Blocks(rows={"upp": joint, "guppi": joint / market.products.net_prices})
 
 
-def joint_pressure(base: Baseline, firm_ids: Any, ownership: Any, relative: bool, observed: Any) -> Quantity:
+def joint_pressure(
+    base: Baseline, firm_ids: Any, ownership: Any, relative: bool, observed: Any, model: Any
+) -> Quantity:
     """Jaffe and Weyl (2013): the rises in all of a firm's costs that together do what the new owners do."""
-    single, name = pricing.upp(base, firm_ids, ownership, False, observed), "guppi" if relative else "upp"
-    demand = base.demand(base.products(base.ownership(observed)))
+    single = pricing.upp(base, firm_ids, ownership, False, observed, model)
+    name = "guppi" if relative else "upp"
+    demand = base.demand(base.products(base.ownership(observed, model)))
 
     def pressure(values: Any, inverted: Outputs, single: Outputs) -> Outputs:
         return demand.map(Partial(_jointly), values, inverted["delta"], Blocks(rows=single["upp"]), passes=3)
