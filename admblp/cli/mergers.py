@@ -9,7 +9,6 @@ import pandas as pd
 from admblp.analysis.arguments import Rows
 from admblp.analysis.mergers.monopolist import check_test
 from admblp.calibration.calibrating import calibrate
-from admblp.cli.conduct import check_conduct
 from admblp.cli.machine import choose_compute
 from admblp.cli.model_file import Job
 from admblp.cli.problems import read_source, require, with_weights
@@ -108,8 +107,6 @@ def check_questions(job: Job, design: Design) -> None:
     for name, options in job["candidate_markets"].items():
         require(options, ["products"], f"[candidate_markets.{name}]")
         check_test(Rows(design), options["products"], options.get("ssnip", 0.05))
-        if "observed_conduct" in options:
-            check_conduct(design, with_weights(options)["observed_conduct"])
     if "by" in job["output"]:
         column(design.table, job["output"]["by"])
 

@@ -155,6 +155,9 @@ class Study:
         self.problem = problem
         self.design = design_of(problem) if self.calibration is None else self.calibration.design
         check_questions(job, self.design)
+        for options in map(with_weights, job["candidate_markets"].values()):
+            if "observed_conduct" in options:
+                check_conduct(self.design, options["observed_conduct"])
         self.comparison = comparison(job, self.design, self.estimator)
         self.counterfactuals = {name: _changes(job, name, self.design) for name in job["counterfactuals"]}
         if self.calibration is not None and self.calibration.corners:
