@@ -68,7 +68,7 @@ def numeric(table: pd.DataFrame, wanted: str, name: str = "products") -> Floats:
 
 def id_codes(table: pd.DataFrame, wanted: str, name: str = "products") -> tuple[Codes, pd.Index]:
     """A column of ids as codes (N,), and the id of each code. Their order does not depend on the rows'."""
-    raw, found = pd.factorize(column(table, wanted, name).array)
+    raw, found = column(table, wanted, name).array.factorize()
     keys = id_keys(pd.Series(found))
     if (missing := np.append(keys == "", True)[raw]).any():
         raise DataError(

@@ -59,7 +59,7 @@ def id_keys(values: pd.Series | np.ndarray) -> np.ndarray:
     if isinstance(values, np.ndarray):
         values = values.ravel()
         values = pd.Series(values.astype(object) if values.dtype.kind == "S" else values)
-    codes, found = pd.factorize(values.array)
+    codes, found = values.array.factorize()
     distinct = np.asarray(found)
     if distinct.dtype.kind in "iu":
         keys = distinct.astype(str).tolist()

@@ -40,6 +40,21 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+def test_links_to_sections_find_them():
+    for page in PAGES:
+        for target, section in re.findall(r"\]\(([\w./]*)#([^)]+)\)", page.read_text(encoding="utf-8")):
+            text = (page.parent / (target or page.name)).read_text(encoding="utf-8")
+            titles = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+            anchors = {"-".join(re.sub(r"[^\w\s-]", "", title).split()) for title in titles}
+            assert section in anchors, f"{page.name}: {target}#{section}"
+
+
+@pytest.mark.parametrize("contents", ["README.md", "docs/index.md", "mkdocs.yml"])
+def test_every_page_is_listed(contents):
+    listed = set(re.findall(r"\w+\.md", (ROOT / contents).read_text(encoding="utf-8")))
+    assert {page.name for page in PAGES[1:]} - listed <= {Path(contents).name}
+
+
 def test_the_reference_has_every_public_name():
     words = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")))
     modules = [admblp.gmm, admblp.model, admblp.datasets, admblp.instruments, admblp.moments, admblp.plots]

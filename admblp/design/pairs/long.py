@@ -21,7 +21,7 @@ def value_columns(pairs: pd.DataFrame) -> list[str]:
 
 def _among(table: pd.DataFrame, wanted: str, ids: pd.Index) -> Codes:
     """(n,) the position among `ids` of each row's id, or −1."""
-    keys, (codes, own) = pd.Index(id_keys(ids.to_series())), pd.factorize(column(table, wanted).array)
+    keys, (codes, own) = pd.Index(id_keys(ids.to_series())), column(table, wanted).array.factorize()
     return np.append(keys.get_indexer(id_keys(pd.Series(own))), -1)[codes]
 
 
