@@ -231,6 +231,8 @@ class Estimates(Summarised):
                 f"Objective {self.objective:.7g}" + f"; Hansen's J: {self.j_test}" * tested,
                 *self._instrumented(),
                 with_fixed(f"Standard errors: {self.vcov}{self.reference.words}", self.fixed),
+                *["A sigma near zero is tested through its square, so its z is not estimate / se"]
+                * bool(self.reference.pivots),
             ],
             converged=self.converged,
             warnings=self.warnings,

@@ -51,6 +51,7 @@ def test_a_merger_shows_its_parties_first_and_percentages(fit):
     assert float(line.split()[-1]) == pytest.approx(100 * merger.effects["mean_price_change"], abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:firm_ids only renames")
 def test_rounding_noise_is_not_tested(fit):
     renamed = fit.counterfactual(firm_ids={"D": "E"}, se=True)
     assert renamed.intervals[["z", "p"]].isna().all(axis=None)
