@@ -86,6 +86,7 @@ def test_declared_categories_of_dates_are_categories_only():
 @pytest.mark.parametrize("source", ["d > 1960", "d == 2020", "market.d * 2"])
 def test_dates_in_micro_moments(source):
     people = Population(None, np.ones(1), np.ones((1, 0)), None, False, [])
-    columns = Columns(pd.DataFrame({"d": DATES, "market_ids": range(4)}), np.arange(4), None, people)
+    products = pd.DataFrame({"d": DATES, "market_ids": range(4)})
+    columns = Columns(products, np.arange(4), None, people, np.zeros(4, int))
     with pytest.raises(DataError, match="holds dates"):
         columns.formula(source, "a moment")
