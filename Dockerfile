@@ -17,8 +17,10 @@ RUN python -m venv /opt/venv && pip install --no-cache-dir /src
 
 # JAX's wheels bring the CUDA libraries; the host supplies only the driver.
 FROM install-cpu AS install-cuda
+# `--build-arg CUDA=12` is for cards and drivers that CUDA 13 leaves out, such as the V100 and P100.
+ARG CUDA=13
 RUN version="$(python -c 'import jax; print(jax.__version__)')" \
-    && pip install --no-cache-dir "jax[cuda13]==${version}"
+    && pip install --no-cache-dir "jax[cuda${CUDA}]==${version}"
 
 FROM base AS cuda
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility

@@ -1,7 +1,10 @@
 """How time and memory grow, and what a whole process costs: `python -m benchmarks.scale [part ...]`."""
 
 import argparse
+import functools
+import json
 import resource
+import socket
 import subprocess
 import sys
 import tempfile
@@ -118,6 +121,67 @@ def evaluation(sizes: list[int]) -> float:
     return seconds(lambda: linearise(*arguments), 15)[0]
 
 
+def on_host(count: int, rank: int | None = None, address: str = "") -> dict[str, Any]:
+    """A fit's estimates and peak gigabytes, alone or as one of two processes on this machine."""
+    import jax
+
+    import admblp
+
+    if rank is not None:
+        from jax._src.lib import _jax
+
+        # JAX has no setting for the address that its collectives listen on.
+        _jax.make_gloo_tcp_collectives = functools.partial(
+            _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+        )
+        jax.distributed.initialize(
+            address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+        )
+    jax.devices()
+    idle = _gigabytes()
+    products, agents = markets.scanner([20] * count, draws=16)
+    problem = admblp.Problem(products, agents=agents, **markets.MODEL)
+    fit = problem.fit("2s", start=markets.START, starts=1)
+    if not fit.converged:
+        raise RuntimeError(fit.summary())
+    found = {"estimates": [*fit.params, *fit.se], "peak": _gigabytes(), "idle": idle}
+    return found | {"devices": len(problem._design.layout.plan.devices)}
+
+
+def _hosts(devices: int, *calls: list) -> list[dict[str, Any]]:
+    """`on_host` with each of these arguments at once, in processes with so many devices."""
+    settings = {name: value for name, value in environment().items() if "proxy" not in name.lower()}
+    command = [sys.executable, "-m", "benchmarks.timing", "benchmarks.scale:on_host"]
+    settings["JAX_NUM_CPU_DEVICES"] = str(devices)
+    workers = [
+        subprocess.Popen([*command, json.dumps([call, None])], env=settings, cwd=ROOT, stdout=subprocess.PIPE)
+        for call in calls
+    ]
+    try:
+        lines = [line for worker in workers for line in worker.communicate()[0].splitlines()]
+    finally:
+        for worker in workers:
+            worker.kill()
+    if len(found := [json.loads(line) for line in lines if line.startswith(b"{")]) < len(calls):
+        raise RuntimeError("A process failed.")
+    return found
+
+
+def hosts(count: int = 20_000) -> None:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    one, two, many = (_hosts(devices, [count])[0] for devices in (1, 2, 32))
+    pair = _hosts(1, [count, 0, address], [count, 1, address])
+    gap = max(np.abs(np.divide(own["estimates"], one["estimates"]) - 1).max() for own in (two, many, *pair))
+    share = max(own["peak"] - own["idle"] for own in pair) / (one["peak"] - one["idle"])
+    print(f"{20 * count:,} rows: estimates and standard errors differ by at most {gap:.1e} of their size")
+    for own in (one, two, many):
+        print(f"  {own['devices']} devices: {own['peak']:.2f} GB, {own['idle']:.2f} of it before any data")
+    print(f"  32 devices against 2: {many['peak'] / two['peak']:.2f}×")
+    print(f"  each of two processes holds {share:.0%} of what one needs for the data")
+
+
 def _process(code: str, **settings: Any) -> float:
     command = [sys.executable, "-c", f"from benchmarks.cases import *; {code}"]
     return seconds(lambda: subprocess.run(command, env=environment(**settings), cwd=ROOT, check=True))[0]
@@ -181,7 +245,7 @@ def mergers() -> None:
     print("86,562 markets:", apart("benchmarks.scale:large_merger", 86562), flush=True)
 
 
-PARTS = {part.__name__: part for part in (kernel, cores, growth, uneven, process, mergers)}
+PARTS = {part.__name__: part for part in (kernel, cores, growth, uneven, process, mergers, hosts)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

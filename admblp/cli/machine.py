@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from admblp.runtime import cache
-from admblp.runtime.devices import Compute
+from admblp.runtime.devices import Compute, device_bytes
 
 
 def choose_compute(options: Mapping[str, Any]) -> Compute:
@@ -28,7 +28,7 @@ def describe_devices(compute: Compute) -> dict[str, Any]:
     for device in jax.local_devices(backend=compute.platform):
         # Single precision rounds this sum to one.
         total = jax.device_put(np.ones(1), device) + 2.0**-40
-        limit = (device.memory_stats() or {}).get("bytes_limit")
+        limit = device_bytes(device)
         devices.append(
             {
                 "name": f"{device.platform}:{device.id}",

@@ -1,5 +1,6 @@
 """The output folder, in which only files that an earlier run wrote are ever replaced."""
 
+import itertools
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from admblp.display.cautions import Caution, warn
 from admblp.display.frames import in_percent, table_text
 from admblp.display.spelling import printable
 from admblp.errors import DataError, ModelError
@@ -29,6 +31,15 @@ WORKBOOK_ROWS = 100_000
 
 def _stem(name: str) -> str:
     return re.sub(r"\W+", "-", name).strip("-").lower()[:60] or "counterfactual"
+
+
+def _held(file: Path) -> bool:
+    """Whether another program keeps the file from being replaced, as Excel does on Windows."""
+    try:
+        os.replace(file, file)
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return False
 
 
 class Folder:
@@ -69,8 +80,13 @@ class Folder:
                 )
 
     def claim(self, name: str) -> Path:
-        """The path of a file that is about to be written."""
+        """The path of a file that is about to be written: another, if that one is open in some program."""
         earlier = [file.name for file in self._earlier]
+        if _held(wanted := self.path / name):
+            others = (wanted.with_stem(f"{wanted.stem}.{number}") for number in itertools.count(2))
+            name = next(file.name for file in others if not file.exists())
+            text = f"{wanted} is open in another program, so this run's is {name}."
+            warn([Caution("output-file-open", text)])
         self.written.append(name)
         with atomic(self.path / RECORD) as file:
             file.write("\n".join(dict.fromkeys([*self.written, *earlier])).encode())
@@ -78,10 +94,15 @@ class Folder:
 
     def clear(self) -> None:
         """Remove what is left of the earlier run, so that its numbers cannot be taken for this one's."""
-        for file in self._earlier:
-            if file.name not in self.written:
-                file.unlink(missing_ok=True)
+        left = [file for file in self._earlier if file.name not in self.written]
         self._earlier = []
+        for file in left:
+            try:
+                file.unlink(missing_ok=True)
+            except PermissionError:
+                self._earlier.append(file)
+                text = f"{file} cannot be removed while it is open. It holds an earlier run's numbers."
+                warn([Caution("output-file-open", text)])
 
     def text(self, name: str, text: str) -> None:
         with atomic(self.claim(name)) as file:

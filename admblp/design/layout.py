@@ -111,7 +111,7 @@ def arrange(markets: Codes, agents: Codes | int, compute: Compute) -> Layout:
         if len(members) == 1:
             width = -(-width // GRAIN) * GRAIN
         each = -(-len(members) // len(devices))
-        most = compute.chunk or _rung(max(1, compute.chunk_cells(devices[0]) // (width * depth)), up=False)
+        most = compute.chunk or _rung(compute.chunk_markets(devices, width, depth), up=False)
         chunks = -(-each // most)
         chunk = min(most, _rung(-(-each // chunks), up=True))
         sizes.append(SizeClass(chunk * chunks * len(devices), width, depth, chunk))

@@ -144,8 +144,10 @@ def _require_memory(design: Design, directions: int, moments: int, method: str) 
     columns += 3 * len(design.heterogeneity.pairwise.given) * design.crowding[1]
     traits = 0 if design.population.markets is None else 1 + design.population.traits.shape[1]
     plan = design.layout.plan
-    needed = fit_bytes(plan, directions, columns, traits, design.supply is not None, design.nests is not None)
-    require_fit(plan, needed, design.compute.memory)
+    sizes = fit_bytes(plan, directions, columns, traits, design.supply is not None, design.nests is not None)
+    # Other whole programs are checked when they have been compiled.
+    repeated = 8.0 * plan.totals[0] * directions * per_direction * (method == "cue")
+    require_fit(plan, *sizes, repeated, design.compute.memory)
 
 
 def _bounds(

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from admblp.gmm.moments import Model, Moments, Weighting, whiten
 from admblp.runtime.compiling import compiled
+from admblp.runtime.nesting import nestable
 from admblp.runtime.trees import Floats
 
 
@@ -131,14 +132,14 @@ class Surface:
         return point
 
 
-@jax.jit
-def _free_objective(model: Model, free: Array, place: tuple[Array, ...], weighting: Weighting) -> Array:
+@nestable
+def _free_objective(free: Array, model: Model, place: tuple[Array, ...], weighting: Weighting) -> Array:
     base, positions, hint = place
     return objective(model, base.at[positions].set(free), weighting, hint)[0]
 
 
 class Objective:
-    """N·ḡ′Wḡ as a pure function of a flat vector, for `jit`, `grad`, `vmap` and `hessian`.
+    """N·ḡ′Wḡ as a pure function of a flat vector, for `jit`, `grad`, `vmap`, `pmap` and `hessian`.
 
     Attributes:
         start: (P,) a starting point.
@@ -159,4 +160,4 @@ class Objective:
             raise ValueError(
                 f"The objective takes a vector of {self.labels}, not an array of shape {x.shape}."
             )
-        return _free_objective(self._model, x, self._place, self._weighting)
+        return _free_objective(x, self._model, self._place, self._weighting)

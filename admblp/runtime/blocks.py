@@ -12,10 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from admblp.runtime.devices import require_float64
 from admblp.runtime.trees import PyTree
 
 # What the backward pass keeps; it recomputes everything else, so its memory is that of a chunk.
 SOLUTION = "solution"
+# The one axis of a plan's mesh, under a name that no user's mesh has.
+AXIS = "admblp_markets"
+# CPU devices use an array where it lies if its address is a multiple of this, and otherwise each copies it.
+ALIGNMENT = 64
 
 
 class Blocks(NamedTuple):
@@ -56,7 +61,7 @@ class Plan:
 
     @cached_property
     def mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), ("markets",))
+        return Mesh(np.array(self.devices), (AXIS,))
 
     @cached_property
     def local_devices(self) -> tuple[Any, ...]:
@@ -86,14 +91,15 @@ class Plan:
         return [Blocks(*map(jax.tree.map, cuts, blocks)) for cuts in self.cuts]
 
     def place(self, tree: PyTree) -> PyTree:
-        """Put arrays on the plan's devices once, rather than at every call."""
+        """Put arrays on the plan's devices once, rather than at every call. CPU devices share one copy."""
+        require_float64()
         if len(self.devices) == 1:
             default = self.devices[0] == jax.local_devices()[0]
             return jax.device_put(tree, None if default else self.devices[0])
         everywhere = NamedSharding(self.mesh, PartitionSpec())
 
         def spread(leaf: Any) -> Array:
-            values = np.asarray(leaf)
+            values = _aligned(np.asarray(leaf))
             return jax.make_array_from_callback(values.shape, everywhere, lambda _: values)
 
         return jax.tree.map(spread, tree)
@@ -112,12 +118,19 @@ class Plan:
     def _spread(self, function: MarketFunction, blocks: Blocks, common: PyTree) -> Blocks:
         if len(self.devices) == 1:
             return function(blocks, common)
-        split, whole = PartitionSpec("markets"), PartitionSpec()
+        split, whole = PartitionSpec(AXIS), PartitionSpec()
         sharded = jax.shard_map(
             function, mesh=self.mesh, in_specs=(split, whole), out_specs=split, check_vma=False
         )
         # What follows is linear in rows and cheap, so every device does all of it and none waits.
         return lax.with_sharding_constraint(sharded(blocks, common), NamedSharding(self.mesh, whole))
+
+
+def _aligned(values: np.ndarray) -> np.ndarray:
+    room = np.empty(values.nbytes + ALIGNMENT, np.uint8)
+    copy = np.ndarray(values.shape, values.dtype, room, -room.ctypes.data % ALIGNMENT)
+    copy[...] = values
+    return copy
 
 
 def _cut(offset: int, shape: tuple[int, ...], flat: Any) -> Any:

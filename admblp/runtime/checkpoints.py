@@ -29,7 +29,8 @@ def atomic(path: str | os.PathLike) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         os.replace(partial, path)
     except OSError as error:
-        raise DataError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+        held = ", or close the file if another program has it open" * isinstance(error, PermissionError)
+        raise DataError(f"Cannot write {path}: {error.strerror}. Choose another path{held}.") from None
     finally:
         if partial.exists():
             partial.unlink()

@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, wraps
@@ -13,8 +12,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from admblp.errors import ModelError
+from admblp.runtime import host
 from admblp.runtime.arrays.namespace import traced
 from admblp.runtime.cache import executable
+from admblp.runtime.devices import require_float64
 from admblp.runtime.trees import PyTree, static
 
 # With fewer numbers than this among its arguments, a program's cost is its compilation.
@@ -32,7 +34,7 @@ def compiler_options(platform: str, small: bool) -> dict[str, Any]:
         "xla_backend_optimization_level": 1,
         # The library's fused reductions are many times slower than plain loops on broadcast operands.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+        "xla_cpu_parallel_codegen_split_count": host.cores(),
         # By default XLA ends the process if one core waits 40 seconds for another.
         "xla_cpu_collective_call_warn_stuck_seconds": 3600,
         "xla_cpu_collective_call_terminate_timeout_seconds": 86400,
@@ -77,10 +79,13 @@ def compiled(
             meshes[0].devices.flat if meshes else placed[0].device_set if placed else jax.local_devices()[:1]
         )
         small = sum(own.size for own in shapes) < SMALL
-        return executable(lowered, compiler_options(devices[0].platform, small), devices)
+        found = executable(lowered, compiler_options(devices[0].platform, small), devices)
+        _require_room(found, devices)
+        return found
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
+        require_float64()
         given = dict(signature.bind(*arguments, **keywords).arguments)
         fixed = tuple((name, given.pop(name)) for name in sorted(names & set(given)))
         leaves, structure = jax.tree.flatten(given)
@@ -92,6 +97,20 @@ def compiled(
             return found(*leaves)
 
     return call
+
+
+def _require_room(program: Any, devices: list[Any]) -> None:
+    """Raise an error if the CPU devices, which each have their own working arrays, would fill the host."""
+    count = sum(own.platform == "cpu" and own.process_index == jax.process_index() for own in devices)
+    if count < 2 or (sizes := program.memory_analysis()) is None:
+        return
+    each = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    if count * each > (limit := host.memory()):
+        raise ModelError(
+            f"On {count} devices this would need about {count * each / 1e9:,.3g} GB of memory, and "
+            f"{limit / 1e9:,.3g} GB is available. Use fewer, as with "
+            f"admblp.Compute(devices={max(1, int(limit / 2 / each))}), or a larger machine."
+        )
 
 
 def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -136,6 +155,7 @@ def trace(function: Callable, *arguments: PyTree, identity: Any) -> tuple[Traced
 
     `identity` is the user's own function. It tells apart what a trace does not show: derivative rules.
     """
+    require_float64()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     text = str(closed.jaxpr)
     digest = hashlib.sha256(text.encode())

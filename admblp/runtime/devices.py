@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import re
 import sys
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
@@ -11,19 +12,51 @@ from typing import Any
 import jax
 
 from admblp.errors import ModelError, require_choice
+from admblp.runtime import host
 
 # Products times agents in one chunk: a few arrays of this size fit a core's cache.
 CPU_CHUNK_CELLS = 50_000
 # Below this many, a second device costs more than it saves.
 SHARDING_CELLS = 300_000
+# Taken for a GPU that does not tell its memory.
+UNKNOWN_GPU_BYTES = 4e9
+_COUNT_FLAG = "--xla_force_host_platform_device_count"
+# Tells a child process, which may have other cores, that the flag it inherits is not the user's.
+_OUR_FLAG = "ADMBLP_DEFAULT_XLA_FLAG"
 
 
 def use_every_core() -> None:
-    """Make each CPU core a JAX device, unless the user has chosen otherwise or JAX has already started."""
-    if jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):  # type: ignore[attr-defined]
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+    """Make each CPU core a JAX device, unless the user has chosen otherwise or JAX has already started.
+
+    XLA's flag is the weakest way to say so: JAX's own setting overrides it, and NumPyro's replaces it.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if ours := os.environ.get(_OUR_FLAG):
+        flags = re.sub(rf"{re.escape(ours)}(\s+|$)", "", flags)
+    if jax.config.jax_num_cpu_devices < 0 and _COUNT_FLAG not in flags:  # type: ignore[attr-defined]
+        # XLA takes flags that do not start with a dash for the name of a file.
+        if flags.strip()[:1] not in ("", "-"):
+            with suppress(RuntimeError):
+                jax.config.update("jax_num_cpu_devices", host.cores())
+            return
+        os.environ[_OUR_FLAG] = flag = f"{_COUNT_FLAG}={host.cores()}"
+        os.environ["XLA_FLAGS"] = f"{flag} {flags}".strip()
+
+
+def require_float64() -> None:
+    """Raise an error if JAX has been put back to single precision."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ModelError(
+            "JAX's float64 has been switched off since admblp was imported, and single precision changes "
+            "the estimates. Switch it on again: jax.config.update('jax_enable_x64', True)."
+        )
+
+
+def device_bytes(device: Any) -> float | None:
+    """The memory of one of this process's GPUs, if it tells."""
+    with suppress(RuntimeError):
+        return (device.memory_stats() or {}).get("bytes_limit")
+    return None
 
 
 @cache
@@ -70,10 +103,16 @@ class Compute:
         """The devices for a problem with this many products times agents."""
         try:
             found = jax.devices(self.platform)
-        except RuntimeError:
+        except RuntimeError as error:
+            if self.platform != "gpu":
+                raise ModelError(
+                    f"JAX could not start its devices: {str(error).rstrip('.')}. Mend its installation, or "
+                    "set the environment variable JAX_PLATFORMS=cpu."
+                ) from None
             raise ModelError(
-                f"A {str(self.platform).upper()} was asked for, but JAX found none. Install JAX's CUDA "
-                "wheels (pip install 'jax[cuda13]'), start a container with --gpus all, or ask for the CPU."
+                "A GPU was asked for, but JAX found none. Install JAX's wheels for it (pip install "
+                "'jax[cuda13]', 'jax[cuda12]' for a V100 or P100, or those for ROCm), start a container "
+                "with --gpus all, or ask for the CPU."
             ) from None
         if self.devices is not None and self.devices > len(found):
             raise ModelError(
@@ -88,9 +127,12 @@ class Compute:
         alone = len(used) == 1 and used[0].platform == "cpu" and self.devices is None
         return len(jax.local_devices(backend="cpu")) if alone else 1
 
-    def chunk_cells(self, device: Any) -> int:
-        """How many products times agents to compute at once."""
-        if device.platform == "cpu":
-            return CPU_CHUNK_CELLS
-        # Derivatives in a few dozen directions hold a few hundred arrays of this size.
-        return int((self.memory * 1e9 if self.memory else device.memory_stats()["bytes_limit"]) / (8 * 400))
+    def chunk_markets(self, devices: tuple[Any, ...], products: int, agents: int) -> int:
+        """How many markets of this size fit a core's cache or a GPU's memory."""
+        if devices[0].platform == "cpu":
+            return max(1, CPU_CHUNK_CELLS // (products * agents))
+        own = [device for device in devices if device.process_index == jax.process_index()]
+        limit = self.memory * 1e9 if self.memory else min(device_bytes(d) or UNKNOWN_GPU_BYTES for d in own)
+        # Derivatives in a few dozen directions hold a few hundred arrays of products by agents, and for
+        # markups and nests of products by products.
+        return max(1, int(limit / (8 * 400)) // (products * max(products, agents)))

@@ -21,7 +21,7 @@ from admblp.runtime.arrays.namespace import NeedsTracing, traced, uncompiled
 from admblp.runtime.blocks import Blocks, MarketFunction, Plan, SizeClass
 from admblp.runtime.cache import executable
 from admblp.runtime.compiling import compiler_options, lock
-from admblp.runtime.devices import one_blas_thread
+from admblp.runtime.devices import one_blas_thread, require_float64
 from admblp.runtime.trees import Codes, PyTree
 
 # NumPy does this much work, in passes over a product and an agent, in about the time that compiling takes.
@@ -71,6 +71,7 @@ def run(
         passes: About how often it goes over products and agents, which decides whether it is compiled.
         only: The markets (markets,) to compute, and the results that stand for the others.
     """
+    require_float64()
     if only is not None and not only[0].any():
         return only[1]
     chosen = plan.by_class(Blocks(markets=np.ones(plan.markets, bool) if only is None else only[0]))
@@ -90,7 +91,8 @@ def run(
     results = _Results(plan, None if only is None else only[1])
     divided = only is None and compiles and jax.process_count() > 1
     if divided:
-        jobs = [jobs[k % len(jobs)] for k in _own_share(len(jobs))]
+        shares = _shares(jobs)
+        jobs = shares[jax.process_index()]
 
     def do(lane: int, job: tuple) -> None:
         results.write(job[0], job[1], job[2](job[1], lane))
@@ -100,7 +102,7 @@ def run(
             _side_by_side(do, jobs, len(plan.local_devices))
     except NeedsTracing:
         return run(plan, function, inputs, common, ALWAYS, only)
-    return results.gathered() if divided else results.whole
+    return results.gathered(shares) if divided else results.whole
 
 
 def _rows(blocks: Blocks, markets: Codes) -> Blocks:
@@ -186,7 +188,6 @@ class _Results:
         self.plan, self.lock = plan, Lock()
         self.whole: Any = jax.tree.map(np.array, others)
         self.views = None if others is None else plan.by_class(self.whole)
-        self.written = np.zeros(plan.markets, bool)
 
     def write(self, position: int, markets: Codes, found: Blocks) -> None:
         with self.lock:
@@ -195,7 +196,6 @@ class _Results:
                 self.views = self.plan.by_class(self.whole)
         for view, leaf in zip(jax.tree.leaves(self.views[position]), jax.tree.leaves(found), strict=True):
             view[markets] = leaf
-        self.plan.cuts[position][2](self.written)[markets] = True
 
     def _blank(self, found: Blocks) -> Blocks:
         return Blocks(
@@ -205,22 +205,28 @@ class _Results:
             )
         )
 
-    def gathered(self) -> Blocks:
-        """The whole, with the chunks that other processes computed."""
+    def gathered(self, shares: list[list]) -> Blocks:
+        """The whole, with the jobs that other processes did. Each sends only its own markets."""
         from jax.experimental.multihost_utils import process_allgather
 
-        everyone, written = process_allgather((self.whole, self.written))
-        for process, own in enumerate(written):
-            theirs = self.plan.by_class(jax.tree.map(lambda leaf, k=process: leaf[k], everyone))
-            for position, blocks in enumerate(theirs):
-                if len(markets := np.flatnonzero(self.plan.cuts[position][2](own))):
-                    self.write(position, markets, _rows(blocks, markets))
+        for position, view in enumerate(self.plan.by_class(self.whole)):
+            markets = [
+                np.concatenate([np.zeros(0, int), *(job[1] for job in jobs if job[0] == position)])
+                for jobs in shares
+            ]
+            # All have to send the same shape.
+            sent = np.resize(markets[jax.process_index()], max(map(len, markets)))
+            for leaf in jax.tree.leaves(view):
+                if leaf.size:
+                    for own, values in zip(markets, process_allgather(leaf[sent]), strict=True):
+                        leaf[own] = values[: len(own)]
         return self.whole
 
 
-def _own_share(count: int) -> range:
-    """This process's jobs. Each takes at least one, from which it learns the results' shapes."""
-    return range(jax.process_index(), max(count, jax.process_count()), jax.process_count())
+def _shares(jobs: list) -> list[list]:
+    """Each process's jobs. Each takes at least one, from which it learns the results' shapes."""
+    count = jax.process_count()
+    return [jobs[process::count] or jobs[:1] for process in range(count)]
 
 
 @cache

@@ -1,27 +1,18 @@
 """Refusing at once a job that cannot fit in memory."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from admblp.errors import ModelError
+from admblp.runtime import host
 from admblp.runtime.blocks import Plan
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from admblp.runtime.devices import device_bytes
 
 
 def available(device: Any = None) -> float:
     """The bytes that a device has; by default the host, within any limit on its container."""
     if device is not None and device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", float("inf"))
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+        return device_bytes(device) or float("inf")
+    return host.memory()
 
 
 def require(needed: float, limit: float, what: str, remedy: str) -> None:
@@ -33,8 +24,10 @@ def require(needed: float, limit: float, what: str, remedy: str) -> None:
         )
 
 
-def fit_bytes(plan: Plan, directions: int, columns: int, traits: int, pairs: bool, nested: bool) -> float:
-    """Roughly the bytes that one device holds to evaluate the moments and their Jacobian.
+def fit_bytes(
+    plan: Plan, directions: int, columns: int, traits: int, pairs: bool, nested: bool
+) -> tuple[float, float]:
+    """Roughly the bytes that the moments and their Jacobian take: for one chunk, and for all the rows.
 
     Args:
         directions: How many parameters are searched.
@@ -51,18 +44,21 @@ def fit_bytes(plan: Plan, directions: int, columns: int, traits: int, pairs: boo
 
     working = max(size.chunk * chunk(size.products, size.agents) for size in plan.classes)
     kept = sum(size.markets * (size.products * columns + size.agents * traits) for size in plan.classes)
-    return 8.0 * (working + kept)
+    return 8.0 * working, 8.0 * kept
 
 
-def require_fit(plan: Plan, needed: float, gigabytes: float | None) -> None:
-    """Raise an error unless each device of the plan can hold `needed` bytes."""
-    local = [device for device in plan.devices if device.process_index == plan.devices[0].process_index]
-    # CPU devices share the host's memory.
-    total = needed * (len(local) if local[0].platform == "cpu" else 1)
+def require_fit(plan: Plan, working: float, kept: float, repeated: float, gigabytes: float | None) -> None:
+    """Raise an error unless there is room for the bytes of `fit_bytes`.
+
+    `repeated` is the part of `kept` that every device computes for itself, as in a whole program.
+    """
+    local = plan.local_devices
+    # CPU devices share the host's memory, and one copy of the data.
+    sharing = len(local) if local[0].platform == "cpu" else 1
     largest = max(plan.classes, key=lambda size: size.products * size.agents)
     require(
-        total,
-        gigabytes * 1e9 if gigabytes else available(local[0] if len(local) == len(plan.devices) else None),
+        kept + sharing * working + (sharing - 1) * repeated,
+        gigabytes * 1e9 if gigabytes else min(map(available, local)),
         f"This fit, whose largest markets have up to {largest.products:,} products and {largest.agents:,} "
         "agents,",
         "Use fewer draws, or fewer devices or a smaller chunk in admblp.Compute, or a larger machine.",

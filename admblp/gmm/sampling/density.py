@@ -21,6 +21,7 @@ from admblp.gmm.sampling.nearby import Nearby, fit_nearby
 from admblp.gmm.sampling.priors import LogPrior, Priors
 from admblp.gmm.sampling.tails import Tails
 from admblp.gmm.search.space import Space
+from admblp.runtime.nesting import nestable
 from admblp.runtime.trees import Floats
 
 # Up to this many parameters, forward mode gives a gradient sooner, because it recomputes nothing.
@@ -59,8 +60,8 @@ class Likelihood(NamedTuple):
         return jnp.where(moments.converged & ~jnp.isnan(half), half, jnp.inf), moments
 
 
-@jax.jit
-def _log_likelihood(likelihood: Likelihood, values: Array) -> Array:
+@nestable
+def _log_likelihood(values: Array, likelihood: Likelihood) -> Array:
     return -likelihood.at(values)[0]
 
 
@@ -88,7 +89,7 @@ class QuasiLikelihood:
             raise ModelError(
                 f"The quasi-likelihood takes one number for each of {self.labels}, not shape {values.shape}."
             )
-        return _log_likelihood(self._likelihood, values)
+        return _log_likelihood(values, self._likelihood)
 
 
 class Chart(NamedTuple):
