@@ -167,7 +167,7 @@ def _hosts(devices: int, *calls: list) -> list[dict[str, Any]]:
     return found
 
 
-def hosts(count: int = 20_000) -> None:
+def hosts(count: int = 10_000) -> None:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -28,12 +28,6 @@ def _unsplit(node: PyTree) -> PyTree:
     return np.asarray(node) if mesh is not None and mesh.axis_names == (AXIS,) else node
 
 
-def _varies(x: jax.Array) -> bool:
-    """Whether `shard_map` is tracking which devices `x` differs between. JAX has two names for that."""
-    kind = jax.typeof(x)
-    return bool(kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma)
-
-
 def nestable(function: Callable) -> Callable:
     """`jax.jit` of `function(x, *data)`, which leaves the devices to a caller who has a mesh.
 
@@ -48,14 +42,19 @@ def nestable(function: Callable) -> Callable:
         theirs = any(mesh.axis_names not in ((), (AXIS,)) for mesh in meshes)
         if theirs or (not isinstance(x, jax.core.Tracer) and x.committed and meshes[1].empty):
             data = jax.tree.map(_unsplit, data, is_leaf=_has_plan)
-        if jax.typeof(x).sharding.mesh.manual_axes and _varies(x):
-            raise ModelError("Inside jax.shard_map, admblp's solvers need check_vma=False. Pass that.")
         if meshes[0].explicit_axes:
             # Solvers do not say how each of their steps is sharded, so that is left to the compiler.
             free = jax.sharding.auto_axes(
                 lambda x: jitted(x, *data), axes=meshes[0].explicit_axes, out_sharding=PartitionSpec()
             )
             return free(x)
-        return jitted(x, *data)
+        try:
+            return jitted(x, *data)
+        except TypeError as error:
+            if meshes[0].manual_axes and "manual ax" in str(error):
+                raise ModelError(
+                    "Inside jax.shard_map, admblp's solvers need check_vma=False. Pass that."
+                ) from error
+            raise
 
     return call
