@@ -140,7 +140,8 @@ def on_host(count: int, rank: int | None = None, address: str = "") -> dict[str,
     jax.devices()
     idle = _gigabytes()
     products, agents = markets.scanner([20] * count, draws=16)
-    problem = admblp.Problem(products, agents=agents, **markets.MODEL)
+    compute = admblp.Compute(devices=jax.device_count())
+    problem = admblp.Problem(products, agents=agents, compute=compute, **markets.MODEL)
     fit = problem.fit("2s", start=markets.START, starts=1)
     if not fit.converged:
         raise RuntimeError(fit.summary())
