@@ -129,7 +129,8 @@ def linearise(
 
 def _earns_a_kernel(economy: Economy, passes: float) -> bool:
     """The answer stays the same for the same data, so that a change of specification compiles nothing."""
-    if worth_compiling(economy.plan, FIT_PASSES * (1 + passes)):
+    # Without nests a kernel is compiled so soon that the second specification repays it.
+    if economy.products.nests is None or worth_compiling(economy.plan, FIT_PASSES * (1 + passes)):
         return True
     seen = _small_data.setdefault((economy.plan, economy.tastes), set())
     mark = hash(economy.products.shares.tobytes())

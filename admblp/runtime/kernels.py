@@ -173,7 +173,7 @@ def _kernel(structure: Any, shapes: tuple, moving: tuple[int, ...], device: Any)
         )
         return jax.tree.map(lambda a, b: jax.lax.complex(a, b) if a.dtype == float else a, values, slopes)
 
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.device_put(np.zeros(()), device).sharding
     with traced():
         lowered = jax.jit(market_kernel).lower(
             *(jax.ShapeDtypeStruct(*own, sharding=sharding) for own in shapes)

@@ -45,12 +45,14 @@ def fresh(monkeypatch):
     monkeypatch.setattr(markets, "_small_data", {})
 
 
-def test_small_data_compile_nothing_until_they_are_a_simulation_study(compilations, fresh):
+def test_small_nested_data_compile_nothing_until_they_are_a_simulation_study(compilations, fresh):
     def fit(k):
         table = TABLE.assign(shares=TABLE.shares * (1 - 1e-13 * k))
         rule = admblp.Integration("product", 6)
         with compilations() as seen:
-            found = admblp.Problem(table, linear=LINEAR, random="x", integration=rule).fit(starts=1)
+            found = admblp.Problem(table, linear=LINEAR, nests="nest", random="x", integration=rule).fit(
+                starts=1
+            )
         return found.params, bool(seen)
 
     params, compiled = zip(*map(fit, [0, 1, 2, 0, 3, 4]), strict=True)
@@ -58,9 +60,7 @@ def test_small_data_compile_nothing_until_they_are_a_simulation_study(compilatio
     assert_allclose(params[-1], params[0], rtol=1e-6)
 
 
-def test_another_specification_compiles_nothing(compilations, monkeypatch):
-    monkeypatch.setattr(markets, "FIT_PASSES", np.inf)
-
+def test_another_specification_compiles_nothing(compilations):
     def fit(method="2s", table=TABLE, vcov="robust", **model):
         model = {"linear": LINEAR, "random": "x", "integration": admblp.Integration("product", 7)} | model
         return everything(admblp.Problem(table, **model).fit(method, vcov=vcov))
