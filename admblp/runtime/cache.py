@@ -21,15 +21,19 @@ from admblp.runtime.checkpoints import atomic
 
 MEGABYTES = 500.0
 SUFFIX = ".program"
+# JAX goes on using a folder that was once named, and a program from there is written again without its code.
+_theirs: set[str] = set()
 
 
 def folder() -> Path | None:
     """Where programs are kept; None if that is switched off, or if the user has set up JAX's cache."""
     config: Any = jax.config
+    if config.jax_compilation_cache_dir is not None:
+        _theirs.add(config.jax_compilation_cache_dir)
     chosen = os.environ.get("ADMBLP_CACHE", "")
     if chosen.lower() in ("off", "0", "false", "no") or not _limit():
         return None
-    if config.jax_compilation_cache_dir is not None or not config.jax_enable_compilation_cache:
+    if _theirs or not config.jax_enable_compilation_cache:
         return None
     import platformdirs
 

@@ -159,6 +159,7 @@ def test_the_format_covers_every_field():
         admblp.Posterior: [*storage.POSTERIOR, "fit", "design"],
         Specification: [*storage.MODEL, *storage.MODEL_PARTS],
         **dict(storage.MODEL_PARTS.values()),
+        admblp.Supply: [*storage.MODEL_PARTS["supply"][1], "conduct"],
     }
     for kind, names in covered.items():
         assert {field.name for field in dataclasses.fields(kind) if field.init} == set(names)

@@ -5,6 +5,7 @@ import os
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import admblp
 from admblp.runtime import cache, compiling, kernels
@@ -15,9 +16,12 @@ from tests.support.nested import LINEAR, panel
 def folder(tmp_path, monkeypatch):
     theirs = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
+    monkeypatch.setattr(cache, "_theirs", set())
     monkeypatch.setenv("ADMBLP_CACHE", str(tmp_path / "programs"))
     yield tmp_path / "programs"
     jax.config.update("jax_compilation_cache_dir", theirs)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture
@@ -88,3 +92,9 @@ def test_a_folder_that_anyone_may_write_to_is_not_trusted(folder):
     folder.mkdir()
     folder.chmod(0o777)
     assert cache.folder() is None
+
+
+def test_it_stays_aside_once_jax_has_had_a_folder(folder, tmp_path):
+    for name in (str(tmp_path / "theirs"), None):
+        jax.config.update("jax_compilation_cache_dir", name)
+        assert cache.folder() is None
