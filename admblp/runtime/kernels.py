@@ -178,7 +178,9 @@ def _kernel(structure: Any, shapes: tuple, moving: tuple[int, ...], device: Any)
         lowered = jax.jit(market_kernel).lower(
             *(jax.ShapeDtypeStruct(*own, sharding=sharding) for own in shapes)
         )
-    return executable(lowered, compiler_options(device.platform, True), [device])
+    # Chunks already run side by side, so a loop that is split over the cores only waits for them.
+    whole = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if device.platform == "cpu" else {}
+    return executable(lowered, compiler_options(device.platform, True) | whole, [device])
 
 
 class _Results:
