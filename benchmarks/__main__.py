@@ -1,12 +1,13 @@
 """The speed and scale benchmarks, and their plot: `python -m benchmarks [--petrin] [--plot FILE]`."""
 
 import argparse
+import sys
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import scale, speed
+from benchmarks import analyst, panels, scale, speed
 
 
 def plot(fits: list[dict[str, Any]], growth: dict[int, dict[str, float]], path: str) -> None:
@@ -50,6 +51,8 @@ if __name__ == "__main__":
     parser.add_argument("--petrin", action="store_true", help="add Petrin's model: a quarter of an hour")
     parser.add_argument("--plot", default="docs/speed.png")
     arguments = parser.parse_args()
+    for name in analyst.USUAL if panels.available() else ["autos"]:
+        analyst.compare(name, [sys.executable])
     compared = [speed.compare(name) for name in speed.USUAL + ["petrin"] * arguments.petrin]
     measured = {name: part() for name, part in scale.PARTS.items()}
     plot(compared, measured["growth"], arguments.plot)

@@ -84,6 +84,7 @@ STUDIES: dict[str, Callable[[], Study]] = {
     "juice10": partial(juice, 10),
     "juice": juice,
 }
+USUAL = ["autos", "tuna", "juice10"]
 
 
 def _ours(study: Study, linear: str, nested: bool, taste: bool) -> list[float]:
@@ -144,7 +145,9 @@ def compare(name: str, pythons: list[str]) -> None:
         table.loc["the whole"] = table.sum()
         table["times faster"] = table["PyBLP"] / table["admblp"]
         gaps = np.abs(np.array([own for _, own in ours]) / [own for _, own in theirs] - 1)
-        table["largest relative gap"] = [*gaps.max(axis=1), gaps.max()]
+        # Standard errors differ by design where a parameter is on a boundary.
+        for title, own in (("gap in results", gaps[:, [0, 2, 3]].max(axis=1)), ("gap in s.e.", gaps[:, 1])):
+            table[title] = [*own, own.max()]
         version = apart("benchmarks.timing:jax_version", python=python)
         print(
             f"\n{name}, JAX {version}, BLAS threads "
@@ -155,9 +158,7 @@ def compare(name: str, pythons: list[str]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "data", nargs="*", default=["autos", "tuna", "juice10"], help=f"any of {', '.join(STUDIES)}"
-    )
+    parser.add_argument("data", nargs="*", default=USUAL, help=f"any of {', '.join(STUDIES)}")
     parser.add_argument(
         "--python", action="append", default=[sys.executable], help="also time admblp in this one"
     )
