@@ -29,6 +29,7 @@ class Added(NamedTuple):
     mean: Array | None = None  # (m,)
     variance: Array | None = None  # (m, m)
     details: PyTree = None
+    scores: Array | None = None  # (rows, m) each row's influence on the rows' mean, for their covariance
 
 
 class Further(Protocol):

@@ -138,7 +138,7 @@ class System:
         errors = regressions.errors(coefficients)
         custom = self._further(x, markets, errors)
         mean = self._mean(regressions.mean(coefficients), custom, surveys)
-        spread, survey = regressions.spread(errors, [part.rows for part in custom], surveys)
+        spread, survey = regressions.spread(errors, [part.scores for part in custom], surveys)
         details = self._details(markets, structure.params(x, coefficients), errors, custom + surveys)
         return Moments(
             mean, spread, survey, linear.padded(len(mean)), markets.inverted.all(), markets.delta, details

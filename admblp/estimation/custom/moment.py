@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 
 from admblp.design.checks import column, numeric
 from admblp.design.design import Design
+from admblp.design.effects import Effects
 from admblp.design.layout import ranks
+from admblp.display.cautions import warn_unused
 from admblp.errors import ModelError, listing
 from admblp.estimation.protocol import Added, Solved
 from admblp.gmm.estimator import Task
@@ -22,6 +24,9 @@ from admblp.model.market import Market, Params
 from admblp.runtime.blocks import Blocks
 from admblp.runtime.compiling import Traced, trace
 from admblp.runtime.trees import Floats, PyTree, static
+
+# A moment that keeps less than this fraction of its variance is met by the fixed effects alone.
+WIPED_OUT = 1e-18
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +142,7 @@ class Custom:
     function: Traced
     positions: Array  # (N,) the padded row of each product
     starts: Array  # of its `own` parameters
+    effects: dict[str, Effects]  # those that are absorbed from "xi" and "omega"
     labels: tuple[str, ...] = static()
     own: tuple[str, ...] = static()
     parameters: tuple[str, ...] = static()
@@ -163,10 +169,23 @@ class Custom:
         return Blocks(rows=(jnp.pad(inside, spare, mode="edge"), jnp.pad(weights, spare)))
 
     def finish(self, collected: Blocks, values: ByLabel, params: Params, solved: Solved) -> Added:
-        arrays = jax.tree.map(lambda rows: rows[self.positions], (solved, collected.rows))
-        rows = self.function(jnp.stack([values[label] for label in self.parameters]), *arrays)
-        padded = jnp.zeros((len(solved.delta), rows.shape[1])).at[self.positions].set(rows)
-        return Added(rows=padded, details=~jnp.isfinite(rows).all(axis=1))
+        point = jnp.stack([values[label] for label in self.parameters])
+
+        def at(errors: dict[str, Array]) -> Array:
+            arrays = (solved._replace(**errors), collected.rows)
+            return self.function(point, *jax.tree.map(lambda rows: rows[self.positions], arrays))
+
+        rows = at({})
+        scores = padded = jnp.zeros((len(solved.delta), rows.shape[1])).at[self.positions].set(rows)
+        # The effects are estimated too, so a row also moves the moment through its groups' other errors.
+        errors = {name: getattr(solved, name) for name in self.effects}
+        for name, slopes in jax.jacrev(lambda own: at(own).sum(axis=0))(errors).items() if errors else ():
+            through = slopes - jax.vmap(self.effects[name].demean)(slopes)
+            through = lax.stop_gradient(through) if self.reverse else through
+            scores -= through.T * errors[name][:, None]
+        wiped = jnp.sum(scores**2, axis=0) < WIPED_OUT * jnp.sum(padded**2, axis=0)
+        details = (~jnp.isfinite(rows).all(axis=1), wiped)
+        return Added(rows=padded, details=details, scores=jnp.where(wiped[None], padded, scores))
 
     def tables(self, details: PyTree) -> dict[str, pd.DataFrame]:
         return {}
@@ -217,7 +236,8 @@ def _attach(design: Design, moment: Moment, name: str, labels: list[str]) -> Cus
         except jax.errors.JAXTypeError as error:
             raise ModelError(
                 f"Moment '{name}' cannot be differentiated. On parameters, xi and the like, use jax.numpy in "
-                f"place of NumPy and pandas, and jnp.where in place of `if`: {str(error).splitlines()[0]}"
+                "place of NumPy and pandas, and jnp.where in place of `if`. Take a column as state['name'], "
+                f"or with .to_numpy(). {str(error).splitlines()[0]}"
             ) from error
 
     depth = 0
@@ -229,7 +249,9 @@ def _attach(design: Design, moment: Moment, name: str, labels: list[str]) -> Cus
     names = (name,) if size == 1 else tuple(f"{name}[{k}]" for k in range(size))
     arrays: Any = (function, design.layout.rows.positions, np.array(list(own.values()), dtype=float))
     function, positions, starts = design.layout.plan.place(arrays)
-    return Custom(function, positions, starts, names, tuple(own), tuple(labels), depth)
+    sides = zip(("xi", "omega"), design.equations, strict=False)
+    effects = {error: side.effects for error, side in sides if side.effects.groups}
+    return Custom(function, positions, starts, effects, names, tuple(own), tuple(labels), depth)
 
 
 def check_start(task: Task, method: str) -> None:
@@ -241,8 +263,11 @@ def check_start(task: Task, method: str) -> None:
     if not point.moments.converged or not all(np.isfinite(a).all() for a in jax.tree.leaves(details.solved)):
         return
     parts = [part for part in system.further if isinstance(part, Custom)]
-    for part, undefined in zip(parts, details.further, strict=False):
+    for part, (undefined, wiped) in zip(parts, details.further, strict=False):
         name = part.labels[0].removesuffix("[0]")
+        if wiped.any():
+            cause = "the fixed effects meet it at any parameters; J counts it all the same"
+            warn_unused(f"Moment '{listing(np.array(part.labels)[wiped])}'", cause)
         if undefined.any():
             raise ModelError(
                 f"At the start, moment '{name}' is NaN or infinite for the products at positions "

@@ -144,3 +144,21 @@ def test_pyblps_covariance_columns_are_not_silently_ignored():
     problem = admblp.Problem(PRODUCTS.assign(covariance_instruments0=1.0), linear="prices + x")
     with pytest.warns(UserWarning, match="covariance_instruments0.*covariance_restriction"):
         problem.fit()
+
+
+@pytest.mark.parametrize("absorb", ["product_ids", "product_ids + market_ids"])
+def test_a_moment_counts_the_estimation_of_absorbed_effects(absorb):
+    w, z, xi = np.random.default_rng(0).normal(size=(3, 500))
+    table = pd.DataFrame({"market_ids": np.arange(500) // 5, "product_ids": np.arange(500) % 5, "w": w})
+    table = table.assign(z=z + 10 + table["product_ids"], prices=5 + 0.2 * w + z + 0.5 * xi)
+    powers = np.exp(2 - table["prices"] + 0.5 * xi + 0.1 * z)
+    table["shares"] = powers / (1 + powers.groupby(table["market_ids"]).transform("sum"))
+    model, vcov = {"linear": "prices", "absorb": absorb}, admblp.Vcov(small_sample=False)
+    direct = admblp.Problem(table, instruments="w + z", **model).fit("iterated", vcov=vcov)
+    problem = admblp.Problem(table, instruments="w", **model)
+    own = problem.fit("iterated", moments=[lambda state: state.xi * state["z"]], vcov=vcov)
+    found, wanted = ([*fit.params, *fit.se, fit.j_test.statistic] for fit in (own, direct))
+    np.testing.assert_allclose(found, wanted, rtol=1e-3)
+    with pytest.warns(UserWarning, match="the fixed effects meet it"):
+        idle = problem.fit(moments=[lambda state: state.xi * state["product_ids"]])
+    assert idle.converged
