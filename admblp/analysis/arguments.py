@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.types import is_list_like
 
 from admblp.design.checks import column, places
 from admblp.design.conduct.models import Estimated, as_conduct, settled
@@ -15,6 +16,7 @@ from admblp.design.conduct.reading import read_conduct
 from admblp.design.design import Design
 from admblp.design.formulas.expressions import parse
 from admblp.design.formulas.formula import evaluate
+from admblp.design.formulas.matches import unmatched
 from admblp.design.ownership import Ownership
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing
@@ -29,19 +31,17 @@ def unused(what: str, why: str) -> Caution:
 
 
 def renamings(firm_ids: Any, before: NDArray | None) -> list[Caution]:
-    """A warning if `{old id: new id}` gives a firm an id that no other has, as a misspelt buyer's would."""
+    """A warning if `{old id: new id}` gives a firm an id of its own, as a misspelt buyer's would."""
     if not isinstance(firm_ids, Mapping) or before is None:
         return []
     moves = {id_key(old): id_key(new) for old, new in firm_ids.items()}
     known = set(id_keys(before))
     after = Counter(moves.get(key, key) for key in known)
-    if not (
-        alone := [f"{old} to {new}" for old, new in moves.items() if new not in known and after[new] == 1]
-    ):
+    if not (alone := [f"{old} to {new}" for old, new in moves.items() if new != old and after[new] == 1]):
         return []
     text = (
-        f"firm_ids only renames {listing(alone)}: no other firm has that id, so that is no merger. The "
-        f"firms are {listing(sorted(known), 10)}."
+        f"firm_ids only renames {listing(alone)}: no other firm has that id once all have moved, so that is "
+        f"no merger. Give every party its final owner. The firms are {listing(sorted(known), 10)}."
     )
     return [Caution("firm-renamed", text)]
 
@@ -59,11 +59,17 @@ def aligned(given: pd.Series, index: pd.Index, name: str) -> pd.Series:
 
 
 class Rows:
-    """A table of N products: a design's, and then any that a counterfactual adds."""
+    """A table of N products: a design's, and then any that a counterfactual adds.
+
+    `notes` gathers warnings about the values that it has read.
+    """
 
     def __init__(self, design: Design, table: pd.DataFrame | None = None) -> None:
         self.design, self.table = design, design.table if table is None else table
-        self.observed = len(design.table)
+        self.observed, self.notes = len(design.table), list[Caution]()
+
+    def _note(self, notes: list[Caution]) -> None:
+        self.notes += [own for own in notes if own not in self.notes]
 
     def values(self, given: Any, name: str, default: Any) -> NDArray:
         """(N,) from one value, an array, a Series, a column or an expression.
@@ -75,14 +81,16 @@ class Rows:
         if given is None:
             return default
         if isinstance(given, str):
-            found = find_column(table.columns, given)
-            return table[found].to_numpy() if found else evaluate(parse(given, name), table)
+            if found := find_column(table.columns, given):
+                return table[found].to_numpy()
+            self._note(unmatched([expression := parse(given, name)], table, name))
+            return evaluate(expression, table)
         if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
             given = given.iloc[:, 0]
         if isinstance(given, pd.Series):
             given = self._aligned(given, name, default)
         values, kept = np.asarray(given), self.design.products.kept
-        if values.ndim == 0 and not isinstance(given, Mapping) and not callable(given):
+        if values.ndim == 0 and not isinstance(given, Mapping | set) and not callable(given):
             return np.broadcast_to(values, count)
         if values.shape[1:] == (1,):
             values = values[:, 0]
@@ -125,6 +133,12 @@ class Rows:
 
     def chosen(self, given: Any, name: str) -> NDArray[np.bool_]:
         """(N,) from true and false in any form that `values` takes, or from a list of product ids."""
+        if isinstance(given, str | Real) and not isinstance(given, bool) and self._is_product(given):
+            if id_key(given) == "1":
+                text = f"{name}=1 means true, and so picks every product. For product 1, write {name}=[1]."
+                self._note([Caution("likely-slip", text)])
+            elif id_key(given) != "0":
+                given = [given]
         if isinstance(given, list | tuple | set) and not self._is_mask(given):
             keys, wanted = id_keys(column(self.table, "product_ids")), [id_key(item) for item in given]
             if unknown := sorted(set(wanted) - set(keys)):
@@ -143,6 +157,11 @@ class Rows:
         if given is not None and given is not False and not values.any():
             raise DataError(f"{name} picks no product. Check its condition, or leave it out.")
         return values > 0
+
+    def _is_product(self, given: Any) -> bool:
+        if "product_ids" not in self.table or find_column(self.table.columns, str(given)):
+            return False
+        return id_key(given) in id_keys(self.table["product_ids"])
 
     def _is_mask(self, items: Any) -> bool:
         """Zeros and ones for every row are not product ids."""
@@ -177,8 +196,11 @@ class Rows:
         keys = id_keys(column(self.table, "firm_ids") if before is None else before)
         if unknown := [old for old in firm_ids if id_key(old) not in keys]:
             raise DataError(
-                f"firm_ids names unknown firms: {listing(unknown)}. Write it as {{old id: new id}}."
+                f"firm_ids names unknown firms: {listing(unknown)}. Write it as {{old id: new id}}. Under "
+                f"the observed ownership the firms are {listing(sorted(set(keys)), 10)}."
             )
+        if any(is_list_like(new) for new in firm_ids.values()):
+            raise DataError("firm_ids gives each firm one new id. For A to buy B and C, write {B: A, C: A}.")
         after = np.array(before, dtype=object)
         for old, new in firm_ids.items():
             after[keys == id_key(old)] = new

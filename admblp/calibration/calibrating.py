@@ -253,7 +253,7 @@ def _corners(search: Search, central: _Solved, case: Any, ranged: Any) -> tuple[
     names, held = np.array(search.unknowns.names), np.any([own.found.held for own in corners], axis=0)
     texts = []
     if (held := held & ~central.found.held).any():
-        texts.append(f"{listing(names[held])} reaches a limit, so the targets are not matched there")
+        texts.append(f"a limit binds on {' and '.join(names[held])}, so the targets are not matched there")
     if unsettled := sum(not own.found.converged for own in corners):
         texts.append(f"{unsettled} of {len(corners)} searches did not settle")
     return corners, [

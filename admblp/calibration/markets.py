@@ -20,8 +20,8 @@ from admblp.runtime.trees import Codes, Floats
 
 TABLES = ("agents", "pairs", "compute")
 OF_ESTIMATION = ("instruments", "endogenous", "timing")
-# Whole percentages of total sales can miss 100 by this much.
-LOST_TO_ROUNDING = 0.035
+# Shares of total sales can miss one by this much, through rounding or a row of "others" that was left out.
+LOST_TO_ROUNDING = 0.075
 
 
 class Outside(NamedTuple):
@@ -124,6 +124,7 @@ def outside_notes(design: Design, outside: Outside) -> list[Caution]:
         return []
     text = (
         f"The shares add up to {1 - largest:.1%}, so only {largest:.1%} of the potential market is taken to "
-        "buy nothing. If they are rounded shares of total sales, give outside_share a value, or 'unknown'."
+        "buy nothing. If they are shares of total sales, rounded or without the smallest firms, give "
+        "outside_share a value, or 'unknown'."
     )
     return [Caution("no-outside-good", text)]

@@ -21,6 +21,8 @@ _REMEDIES = {
     "sheet=": "--sheet NAME (in a model file: products = {file = ..., sheet = ...})",
     "columns={": "--column DEFAULT=YOURS (in a model file: [data.columns])",
     "`market_size`": "--market-size COLUMN (in a model file: market_size under [data])",
+    "Vcov(cluster=": "--cluster COLUMN (in a model file: vcov = { cluster = ... } under [estimate])",
+    "no column 'prices'": "--column prices=YOURS (in a model file: [data.columns])",
     "zero_shares=": "--set data.zero_shares=drop",
     "endogenous=[]": "--instruments FORMULA, --set instruments.blp=FORMULA or --set 'model.endogenous=[]'",
     "labels=[": "--set 'data.labels=[\"COLUMN\"]'",

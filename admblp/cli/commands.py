@@ -7,15 +7,30 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from admblp.cli import machine, model_file
 from admblp.cli.console import FAILURE, NOT_CONVERGED, as_json, say
+from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, ModelError, require_choice
 from admblp.runtime.checkpoints import atomic
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
+
+
+class _Command(TyperCommand):
+    """Says so when a flag's later value displaces an earlier one."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = [word.partition("=")[0] for word in args]
+        for flag in self.params:
+            single = not (flag.multiple or getattr(flag, "is_flag", True))
+            if single and sum(map(given.count, flag.opts)) > 1:
+                text = f"{flag.opts[0]} is repeated, and only the last counts. Join a formula's terms by +."
+                warn([Caution("argument-unused", text)])
+        return super().parse_args(ctx, args)
 
 
 def _flag(metavar: str, text: str, *names: str) -> Any:
@@ -51,7 +66,7 @@ def _firms(merge: list[str]) -> list[list[str]]:
     return [[firm.strip() for firm in row] for row in csv.reader(merge, skipinitialspace=True)]
 
 
-@app.command()
+@app.command(cls=_Command)
 def demo(
     seed: Annotated[int, typer.Option(min=0, help="Which simulated data set.")] = 0,
     device: Device = None,
@@ -65,7 +80,7 @@ def demo(
     raise typer.Exit(0 if facts["converged"] else NOT_CONVERGED)
 
 
-@app.command()
+@app.command(cls=_Command)
 def init(
     data: Annotated[Path, typer.Argument(help="A table of products: CSV, Parquet, Stata or Excel.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file, or - to print it.")] = Path(
@@ -101,8 +116,8 @@ def init(
 
 
 # The two take the same flags, so that a command line is checked by changing one word.
-@app.command("fit", help="Estimate, run counterfactuals and write the results.")
-@app.command("check", help="Examine the data and the model without estimating.")
+@app.command("fit", cls=_Command, help="Estimate, run counterfactuals and write the results.")
+@app.command("check", cls=_Command, help="Examine the data and the model without estimating.")
 def _fit_or_check(
     context: typer.Context,
     source: Annotated[Path, typer.Argument(help="A model file (.toml), or a table of products.")],
@@ -181,7 +196,7 @@ def _fit_or_check(
     raise typer.Exit(run_fit(job, json, quiet) if context.info_name == "fit" else run_check(job, json))
 
 
-@app.command()
+@app.command(cls=_Command)
 def show(
     files: Annotated[
         list[Path], typer.Argument(help="Saved results or output folders. Several are compared.")
@@ -196,7 +211,7 @@ def show(
 ) -> None:
     """Print saved results, or ask more of one."""
     from admblp.cli.mergers import merging
-    from admblp.cli.output import result_facts, result_text
+    from admblp.cli.output import result_facts, result_text, saved_result
     from admblp.display.frames import table_text
     from admblp.output.tables import compare
     from admblp.results.loading import load
@@ -212,11 +227,11 @@ def show(
     compute = machine.choose_compute({"device": device})
     names = [file.stem if len({file.stem for file in files}) == len(files) else str(file) for file in files]
     results = {
-        name: load(file / "result.admblp" if file.is_dir() else file, compute=compute)
-        for name, file in zip(names, files, strict=True)
+        name: load(saved_result(file), compute=compute) for name, file in zip(names, files, strict=True)
     }
     result = results[names[0]]
-    outcomes = {"merger": result.counterfactual(firm_ids=merging(_firms(merge)))} if merge else {}
+    ranges = {"se": True} if getattr(result, "corners", None) else {}
+    outcomes = {"merger": result.counterfactual(firm_ids=merging(_firms(merge)), **ranges)} if merge else {}
     more = {} if elasticities is None else {"elasticities": result.elasticities(elasticities)}
     if json and len(files) > 1:
         print(as_json({name: result_facts(own, {}) for name, own in results.items()}))
@@ -237,7 +252,7 @@ def show(
     raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
-@app.command()
+@app.command(cls=_Command)
 def devices(device: Device = None, json: Json = False) -> None:
     """Show what JAX found, and whether float64 works."""
     found = machine.describe_devices(machine.choose_compute({"device": device}))

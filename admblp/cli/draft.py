@@ -16,12 +16,23 @@ from admblp.runtime.trees import Floats
 # Other names that the default columns go by.
 _SYNONYMS = {
     "market_ids": ["market_id", "market", "mkt", "cdid"],
-    "product_ids": ["product_id", "product", "upc", "sku", "model", "item"],
-    "firm_ids": ["firm_id", "firm", "manufacturer", "company", "owner", "parent"],
+    "product_ids": ["product_id", "product", "upc", "sku", "model", "item", "brand"],
+    "firm_ids": ["firm_id", "firm", "manufacturer", "company", "owner", "parent", "maker", "producer"],
     "prices": ["price", "p"],
     "shares": ["share", "market_share", "market_shares", "s"],
-    "quantities": ["quantity", "units", "qty", "qu", "q", "volume", "sales"],
-    "market_size": ["msize", "potential_market", "households", "population", "pop"],
+    "quantities": [
+        "quantity",
+        "units",
+        "qty",
+        "qu",
+        "q",
+        "volume",
+        "sales",
+        "units_sold",
+        "unit_sales",
+        "sold",
+    ],
+    "market_size": ["msize", "potential_market", "potential", "households", "population", "pop", "customers"],
 }
 _PLACES = ["country", "region", "state", "city", "dma", "store", "year", "quarter", "month", "week", "date"]
 _MOST_TERMS = 8
@@ -29,7 +40,8 @@ _MOST_TERMS = 8
 _WORDS = {
     "ids": r"ids?|codes?|keys?|index|idx|row|unnamed|upc|ean|gtin|sku|zip|fips"
     r"|(firm|brand|market|product)ids?",
-    "prices or costs": r".*(price|cost).*|l?n?prc?|logp|lnp|msrp|discount|wholesale|wages?|tax(es)?",
+    "prices or costs": r".*(price|cost).*|l?n?prc?|logp|lnp|msrp|discount"
+    r"|wholesale|freight|shipping|wages?|tax(es)?",
     "outcomes": r".*(share|revenue|profit|margin|markup|quantit).*|(l|ln|log)?(sales|units|qty|move)"
     r"|sold|turnover|spend|expenditure|delta|xi|outside|(ln|log)[qs]",
 }
@@ -135,12 +147,25 @@ def _sorted_columns(table: pd.DataFrame, roles: dict[str, list[str]]) -> dict[st
     return kinds
 
 
+def _doubts(table: pd.DataFrame, roles: dict[str, list[str]]) -> list[str]:
+    """Comments on guessed market columns that may instead say where a firm is from."""
+    places, firms = roles["market_ids"], roles["firm_ids"]
+    return [
+        f"# CHECK: each firm has one {quoted(name)}. If that is its origin, leave it out of market_ids."
+        for name in places * (len(places) > 1 and bool(firms))
+        if table[name].nunique() > 1 and table.groupby(firms, observed=True)[name].nunique().max() == 1
+    ]
+
+
 def draft(table: pd.DataFrame, file: str, options: dict[str, object]) -> str:
     """The text of a model file for the table in `file`, which was read with these options."""
     roles = _roles(table)
     kinds = _sorted_columns(table, roles)
     terms = kinds.pop("", [])
-    chosen, given = " + ".join(terms[:_MOST_TERMS]), numbered(table, "demand_instruments")
+    # Until the sales are found, any column may be them.
+    most = _MOST_TERMS if roles.get("shares") or roles.get("quantities") else 0
+    margins = next(filter(None, (find_column(table.columns, name) for name in ("margin", "margins"))), None)
+    chosen, given = " + ".join(terms[:most]), numbered(table, "demand_instruments")
     source = ", ".join(f"{key} = {quoted(value)}" for key, value in ({"file": file} | options).items())
     lines = [
         "# A draft, guessed from the names of the columns. Edit it, and then run `admblp check` on it.",
@@ -158,10 +183,11 @@ def draft(table: pd.DataFrame, file: str, options: dict[str, object]) -> str:
         else:
             lines.append(f"{default} = {quoted(names if len(names) > 1 else names[0])}")
     lines += [
+        *_doubts(table, roles),
         "",
         "[model]",
         f"linear = {quoted(' + '.join(filter(None, ['1 + prices', chosen])))}",
-        *[f"# Other numeric columns: {', '.join(terms[_MOST_TERMS:])}"] * (len(terms) > _MOST_TERMS),
+        *[f"# Other numeric columns: {', '.join(terms[most:])}"] * (len(terms) > most),
         *(f"# Left out, as they seem to be {kind}: {', '.join(names)}" for kind, names in kinds.items()),
         f"# random = {quoted(' + '.join(['prices', *terms[:1]]))}",
         '# absorb = "product_ids"  # advisable in a panel; drop the terms that are constant for a product',
@@ -177,6 +203,12 @@ def draft(table: pd.DataFrame, file: str, options: dict[str, object]) -> str:
         'method = "2s"  # or "1s", "iterated", "cue", "sample", "frac"',
         '# vcov = { cluster = "product_ids" }',
         "",
+        *[
+            "# [calibrate]  # with no instruments: in place of [estimate]",
+            f"# margins = {quoted(margins)}",
+            "",
+        ]
+        * bool(margins),
         "# [counterfactuals.merger]",
         '# merge = ["one firm", "another"]',
     ]

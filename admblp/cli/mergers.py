@@ -17,6 +17,7 @@ from admblp.design.conduct.models import Bertrand
 from admblp.design.design import Design
 from admblp.design.nodes import Integration
 from admblp.design.specification import Supply
+from admblp.display.cautions import warn
 from admblp.errors import ModelError, listing
 from admblp.files.names import id_key, id_keys
 from admblp.model.inversion import Inversion
@@ -54,6 +55,7 @@ def with_deal(changes: Mapping[str, Any], rows: Rows, where: str) -> dict[str, A
     kept, changes["firm_ids"] = np.isin(id_keys(before), list(map(id_key, merged))), merged
     if "divest" in changes:
         sold, buyer = rows.chosen(changes.pop("divest"), "divest"), changes.pop("buyer", None)
+        warn(rows.notes)
         if not sold.any() or (sold & ~kept).any() or id_key(buyer) in map(id_key, merged):
             raise ModelError(
                 f"{where}: `divest` must list products of the firms that merge, and `buyer` another firm."
@@ -121,6 +123,8 @@ def further_tables(
     if "by" in job["output"]:
         market, by = job["output"].get("market", design.products.market_ids[0]), job["output"]["by"]
         tables += [result.elasticities(market, by=by), result.diversion(market, by=by)]
+        for table in tables[-2:]:
+            table.attrs["market"] = market
     for own in (changes[name] for name in changes if job["counterfactuals"][name].get("screens")):
         owners, columns = {key: own[key] for key in OF_SCREENS if key in own}, {}
         if isinstance(design.conduct(own.get("observed_conduct")), Bertrand):

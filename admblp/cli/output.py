@@ -27,10 +27,20 @@ Further = Mapping[str, pd.DataFrame]
 COUNTERFACTUAL_TABLES = ("effects", "firms", "markets", "products", "groups")
 # Excel files are slow to write, and longer tables are of little use in them.
 WORKBOOK_ROWS = 100_000
+PRINTED_MARKETS = 20
 
 
 def _stem(name: str) -> str:
     return re.sub(r"\W+", "-", name).strip("-").lower()[:60] or "counterfactual"
+
+
+def saved_result(path: Path) -> Path:
+    """The file itself, or the one in an output folder."""
+    if not path.is_dir():
+        return path
+    if not (path / "result.admblp").exists():
+        raise DataError(f"{path} holds no result.admblp. Name the output of a fit; FRAC's is not saved.")
+    return path / "result.admblp"
 
 
 def _held(file: Path) -> bool:
@@ -197,23 +207,27 @@ def result_facts(result: Any, outcomes: Mapping[str, Any], further: Further | No
     return facts
 
 
-def _readable(title: str, table: pd.DataFrame) -> pd.DataFrame:
-    """A further table with its fractions as percentages."""
-    if title.startswith("Diversion"):
-        return (100 * table).rename_axis("% of lost sales")
-    if title.startswith("Candidate market"):
-        fractions = ("price_rise", "largest_rise", "critical_loss", "actual_loss")
-        table = in_percent(table, {name: f"{name}, %" for name in fractions})
-        return table.rename(columns=lambda name: name.replace("_", " "))
-    return table
+def _readable(title: str, table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    if "market" in table.attrs:
+        where = f"{title}, in market {table.attrs['market']}"
+        return where, (100 * table).rename_axis("% of lost sales") if title.startswith("Diversion") else table
+    if len(table) > 1 and "profit_change" in table:
+        title += f": the rise pays in {(table['profit_change'] > 0).sum():,} of {len(table):,} markets"
+    fractions = ("price_rise", "largest_rise", "critical_loss", "actual_loss")
+    table = in_percent(table, {name: f"{name}, %" for name in fractions})
+    return title, table.rename(columns=lambda name: name.replace("_", " "))
+
+
+def readable(further: Further) -> dict[str, pd.DataFrame]:
+    """Further tables for people: in percentages, under fuller titles, and without those by product."""
+    return dict(_readable(title, own) for title, own in further.items() if own.index.name != "row")
 
 
 def result_text(result: Any, outcomes: Mapping[str, Any], further: Further | None = None) -> str:
     """The summaries of a result and its counterfactuals."""
-    parts = (f"== {name} ==\n{outcome.summary()}" for name, outcome in outcomes.items())
-    # Tables by product are left to their files.
-    short = {title: own for title, own in (further or {}).items() if own.index.name != "row"}
-    tables = (
-        printable(f"== {title} ==\n{table_text(_readable(title, own))}") for title, own in short.items()
-    )
-    return "\n\n".join([result.summary(), *parts, *tables])
+    parts = [f"== {name} ==\n{outcome.summary()}" for name, outcome in outcomes.items()]
+    for title, table in readable(further or {}).items():
+        shown = table.head(PRINTED_MARKETS) if title.startswith("Candidate market") else table
+        cut = f"\nThe first {len(shown)} of {len(table):,} rows" * (len(shown) < len(table))
+        parts.append(printable(f"== {title} ==\n{table_text(shown)}{cut}"))
+    return "\n\n".join([result.summary(), *parts])

@@ -8,7 +8,7 @@ from admblp.cli.conduct import TABLES
 from admblp.cli.console import INTERRUPTED, NOT_CONVERGED, as_json, say
 from admblp.cli.mergers import further_tables, further_titles
 from admblp.cli.model_file import Job
-from admblp.cli.output import Folder, result_facts, result_tables, result_text
+from admblp.cli.output import Folder, readable, result_facts, result_tables, result_text
 from admblp.cli.study import Study
 from admblp.display.summaries import warnings_text
 from admblp.errors import DataError, ModelError
@@ -24,7 +24,9 @@ def run_fit(job: Job, json: bool, quiet: bool) -> int:
     folder = Folder(job.folder, job.inputs, study.counterfactuals, titles)
     tell(
         f"{'Estimating' if study.calibration is None else 'Calibrated'} {len(facts['parameters'])} "
-        f"parameters from {facts['observations']:,} products in {facts['markets']:,} markets"
+        f"parameters from {facts['observations']:,} products in {facts['markets']:,} market"
+        + "s"
+        * (facts["markets"] != 1)
     )
     result = study.estimate(False if quiet else None)
     # The estimate is the costly part, so it is kept before anything else can fail.
@@ -72,13 +74,11 @@ def run_fit(job: Job, json: bool, quiet: bool) -> int:
         from admblp.output.report import write_report
 
         options = {key: job["output"][key] for key in ("title", "market") if key in job["output"]}
-        # The merger section has the screens already.
-        shown = {title: own for title, own in more.items() if own.index.name != "row"}
         write_report(
             result,
             folder.claim("report.html"),
             counterfactuals=outcomes,
-            tables=shown,
+            tables=readable(more),
             conduct=test,
             **options,
         )
@@ -102,7 +102,9 @@ def run_check(job: Job, json: bool) -> int:
     if json:
         print(as_json(facts))
         return 0
-    lines = [f"{facts['observations']:,} products in {facts['markets']:,} markets"]
+    lines = [
+        f"{facts['observations']:,} products in {facts['markets']:,} market{'s' * (facts['markets'] != 1)}"
+    ]
     for key in ("products_per_market", "agents_per_market", "inside_share"):
         low, median, high = (
             f"{value:,.4g}" if value < 1 else f"{value:,.0f}" for value in facts[key].values()

@@ -201,7 +201,8 @@ def check(value: Any, where: str, shape: Any = MODEL_FILE, path: tuple[str, ...]
     """Raise a ModelError that names the first unknown key or wrong type. `where` names the source."""
     if (chosen := _fitting(value, shape)) is None:
         words = " or ".join(dict.fromkeys(_WORDS[_kind(option)] for option in _options(shape)))
-        raise ModelError(f"{where}: {'.'.join(path)} must be {words}, not {value!r}.")
+        moved = " A number belongs under [data]." * (path[-2:] == ("columns", "market_size"))
+        raise ModelError(f"{where}: {'.'.join(path)} must be {words}, not {value!r}.{moved}")
     if isinstance(chosen, list):
         for number, item in enumerate(value, 1):
             check(item, where, chosen[0], (*path[:-1], f"{path[-1]}[{number}]"))
@@ -210,6 +211,8 @@ def check(value: Any, where: str, shape: Any = MODEL_FILE, path: tuple[str, ...]
             if str not in chosen and key not in chosen:
                 homes = " or ".join(_homes(key)) if len(path) < 2 else ""
                 advice = f"It belongs under {homes}." if homes else suggestion(key, chosen)
+                if key in VCOV and "vcov" in chosen:
+                    advice = f"Write vcov = {{ {key} = ... }}."
                 place = f"in [{'.'.join(path)}]" if path else "at the top level"
                 raise ModelError(f"{where}: unknown key '{key}' {place}. {advice}")
             check(item, where, chosen[str if str in chosen else key], (*path, key))

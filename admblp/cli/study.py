@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from admblp.analysis.counterfactuals.scenario import chosen_markets
 from admblp.cli.conduct import check_conduct, comparison
 from admblp.cli.mergers import calibrated, check_questions, further_titles, with_deal
 from admblp.cli.model_file import Job
+from admblp.cli.output import saved_result
 from admblp.cli.problems import build_problem, read_source, require, with_weights
 from admblp.cli.schema import BY_PRODUCT, COUNTERFACTUAL, ESTIMATORS
 from admblp.design.design import Design
@@ -98,7 +100,7 @@ def _estimator(job: Job) -> tuple[str, dict[str, Any]]:
         if isinstance(options.get(key), dict):
             options[key] = Vcov(**options[key])
     if isinstance(options.get("start"), str):
-        options["start"] = load(options["start"])
+        options["start"] = load(saved_result(Path(options["start"])))
     if "prior" in options:
         options["prior"] = {label: _prior(label, text) for label, text in options["prior"].items()}
     if name != "frac":
@@ -132,6 +134,9 @@ def _changes(job: Job, name: str, design: Design) -> dict[str, Any]:
         changes.get("firm_ids"),
         rows.observed_firms(changes.get("observed_ownership"), changes.get("observed_conduct")),
     )
+    if "firm_ids" in changes and not {"conduct", "observed_conduct"} & set(changes):
+        owners = map(changes.get, ("firm_ids", "ownership", "observed_ownership"))
+        rows.new_ownership(products.markets, *owners)
     for key, value in changes.items():
         if COUNTERFACTUAL[key] is BY_PRODUCT:
             rows.numbers(value, key, np.nan)

@@ -71,6 +71,11 @@ def _own_name(table: pd.DataFrame, spec: Specification, default: str) -> dict[st
         bool(find_column(table.columns, name)) for name in ([given] if isinstance(given, str) else given)
     ]
     follows = all(present) or (any(present) and not find_column(table.columns, default))
+    if follows and not all(present):
+        raise DataError(
+            f"The products' {default} are {listing(given)}, and another table has only some of those "
+            "columns. Give it all of them: repeat its rows by merging it with the products' distinct ids."
+        )
     return {default: given} if follows else {}
 
 
@@ -115,6 +120,20 @@ def populate(
     return Population(markets, weights / count, traits, rows, people.drawn, people.notes)  # type: ignore[arg-type]
 
 
+def _like_markets(table: pd.DataFrame, products: ProductTable, model: Heterogeneity) -> list[str]:
+    """The agents' columns that are named like markets, or whose values tell the products' markets apart."""
+    used = {name for own in model.demographics.columns.values() for name in own.names}
+
+    def places_them(name: str) -> bool:
+        if name in used or name not in products.table:
+            return False
+        theirs = id_keys(products.table[name].drop_duplicates())
+        constant = products.table[name].groupby(products.markets).nunique().max() == 1
+        return bool(constant and len(theirs) > 1 and np.isin(theirs, id_keys(table[name])).all())
+
+    return [name for name in table.columns if "market" in name.lower() or places_them(name)]
+
+
 def _people(
     table: pd.DataFrame | None, products: ProductTable, model: Heterogeneity, integration: Integration
 ) -> Population:
@@ -136,12 +155,12 @@ def _people(
             )
         rows = np.argsort(markets, kind="stable")[unused.sum() :]
         table, markets = table.iloc[rows], markets[rows]
-    elif suspects := [name for name in table.columns if "market" in name.lower()]:
+    elif suspects := _like_markets(table, products, model):
         notes.append(
             Caution(
                 "agents-in-every-market",
                 "The agents have no market_ids, so all of them are in every market, whatever "
-                f"'{suspects[0]}' says.",
+                f"'{suspects[0]}' says. If it places them, merge them with the products' market ids on it.",
             )
         )
     groups = np.zeros(len(table), dtype=int) if markets is None else markets

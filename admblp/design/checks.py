@@ -21,6 +21,9 @@ def column(table: pd.DataFrame, wanted: str, name: str = "products") -> pd.Serie
     if found is None:
         if f"{wanted}@0" in table.columns:
             raise DataError(f"'{wanted}' is a column of the pairs, not of the {name}. Use it in `pairwise`.")
+        if wanted[:2] in ("i.", "c.") and (bare := find_column(table.columns, wanted[2:])):
+            meant = f"C({bare})" if wanted[0] == "i" else bare
+            raise DataError(f"The {name} have no column '{wanted}'. For Stata's {wanted}, write {meant}.")
         own = [known for known in table.columns if "@" not in str(known)]
         raise DataError(f"The {name} have no column '{wanted}'. {suggestion(wanted, own)}")
     return table[found]

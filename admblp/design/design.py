@@ -130,7 +130,7 @@ class Design:
 
     def form_notes(self) -> list[Caution]:
         """Warnings about the form of demand, and the taxes in its prices."""
-        return log_price_notes(self._products) + tax_notes(self._products)
+        return log_price_notes(self._products) + tax_notes(self._products.kept)
 
     def _first_rule(self) -> Integration:
         dimensions, table = self.heterogeneity.dimensions, self.agent_table
@@ -303,7 +303,8 @@ class Design:
     @property
     def extent(self) -> str:
         """The size of the data, in words."""
-        return f"{len(self.table):,} observations in {len(self.products.market_ids):,} markets"
+        count = len(self.products.market_ids)
+        return f"{len(self.table):,} observations in {count:,} market{'s' * (count != 1)}"
 
     def params(self, values: Mapping[str, Any]) -> Params:
         """The model's parameters from values by label, which may be traced."""

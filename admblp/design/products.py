@@ -150,8 +150,8 @@ def read_products(source: Any, spec: Specification) -> ProductTable:
     if spec.expenditure:
         _prices(table)
         require_within_budget(table, shares, markets)
-    _check_shares(table, sources["shares"], shares, markets, market_ids)
-    notes += _outside_notes(shares, markets) + _nest_notes(table, spec)
+    _check_shares(table, sources["shares"], shares, markets, market_ids, spec.market_size is not None)
+    notes += _outside_notes(shares, markets) + _nest_notes(table, spec) + _case_notes(table, spec)
     if "product_ids" in table:
         pairs = cross(markets, id_codes(table, "product_ids")[0])
         if (repeated := np.bincount(pairs)[pairs] > 1).any():
@@ -193,6 +193,23 @@ def _nest_notes(table: pd.DataFrame, spec: Specification) -> list[Caution]:
     ]
 
 
+def _case_notes(table: pd.DataFrame, spec: Specification) -> list[Caution]:
+    """Warnings about owners, markets and nests whose names differ only in case or spaces."""
+    notes = []
+    for wanted in ("firm_ids", "market_ids", *spec.levels):
+        if (name := find_column(table.columns, wanted)) and table[name].dtype.kind == "O":
+            ids = pd.Series(np.unique(id_keys(table[name].drop_duplicates())), dtype=object)
+            loose = ids.map(lambda own: "".join(own.casefold().split()))
+            if len(alike := ids[loose.duplicated(keep=False) & (ids.str.len() > 1)]):
+                text = (
+                    f"'{name}' has ids that differ only in case or spaces, and they count as different: "
+                    f"{listing(map(repr, alike[loose[alike.index].sort_values().index]), 6)}. If they are "
+                    "one, spell them alike."
+                )
+                notes.append(Caution("similar-ids", text))
+    return notes
+
+
 def _outside_notes(shares: Floats, markets: Codes) -> list[Caution]:
     if (typical := np.median(np.bincount(markets, shares))) < 0.995:
         return []
@@ -229,7 +246,7 @@ def _from_quantities(table: pd.DataFrame, market_size: str | float | None, marke
 
 
 def _check_shares(
-    table: pd.DataFrame, name: str, shares: Floats, markets: Codes, market_ids: pd.Index
+    table: pd.DataFrame, name: str, shares: Floats, markets: Codes, market_ids: pd.Index, sized: bool
 ) -> None:
     if (shares < 0).any():
         raise DataError(
@@ -246,6 +263,8 @@ def _check_shares(
     typical = np.median(totals)
     if np.allclose(totals[full], 1, atol=1e-3) or abs(typical - 1) < ROUNDING:
         cause = "They leave no outside good: divide sales by the potential market, not by total sales."
+    elif sized:
+        cause = "The quantities exceed the market size: enlarge it, or look for repeated or total rows."
     elif abs(typical / 100 - 1) < ROUNDING:
         cause = "They look like percentages with no outside good: divide sales by the potential market."
     elif totals.max() < 100 and typical > 2:

@@ -98,9 +98,9 @@ def read_taxes(spec: Specification, table: pd.DataFrame) -> Taxes | None:
     return Taxes(kept, unit)
 
 
-def tax_notes(products: Products) -> list[Caution]:
-    """A warning if ad valorem rates look like percentages."""
-    if products.taxes is None or (rate := 1 / float(np.min(products.taxes.kept)) - 1) < LIKE_A_PERCENTAGE:
+def tax_notes(kept: Any) -> list[Caution]:
+    """A warning if the ad valorem rates that leave sellers `kept` (N,) of prices look like percentages."""
+    if (rate := 1 / float(np.min(kept)) - 1) < LIKE_A_PERCENTAGE:
         return []
     text = (
         f"ad_valorem_tax is as high as {rate:.4g}, which is a tax of {rate:,.0%}. It is a fraction: if you "

@@ -220,15 +220,15 @@ class Estimates(Summarised):
         if self.optima is not None:
             shown = self.optima[["objective", "starts", "converged", "minimum"]].head(10)
             sections["Where the starts ended, under the first step's weights"] = shown
-        state = "Converged" if self.converged else NOT_CONVERGED
+        count, state = len(self.moment_labels), "Converged" if self.converged else NOT_CONVERGED
         tested = self.j_test.df > 0 and bool(np.isfinite(self.j_test.statistic))
         return Outline(
-            title=f"{METHODS[self.method].capitalize()} GMM: {self._sample()}, {len(self.moment_labels)} "
-            "moments",
+            title=f"{METHODS[self.method].capitalize()} GMM: {self._sample()}, {count} moment"
+            + "s" * (count != 1),
             facts=[
                 f"{state} ({self.evaluations} evaluations; {self.gradient:.1g} standard errors from an "
                 "optimum)",
-                f"Objective {self.objective:.7g}" + f"; Hansen's J: {self.j_test}" * tested,
+                f"Objective {shown_objective(self):.7g}" + f"; Hansen's J: {self.j_test}" * tested,
                 *self._instrumented(),
                 with_fixed(f"Standard errors: {self.vcov}{self.reference.words}", self.fixed),
                 *["A sigma near zero is tested through its square, so its z is not estimate / se"]
@@ -246,3 +246,8 @@ class Estimates(Summarised):
 
     def _instrumented(self) -> list[str]:
         return []
+
+
+def shown_objective(result: Estimates) -> float:
+    """Without the rounding error that is all of it in a just-identified model."""
+    return 0.0 if result.j_test.df == 0 and result.objective < 1e-12 else result.objective

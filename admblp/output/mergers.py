@@ -39,7 +39,7 @@ def _amount(value: float) -> str:
 def _cell(row: Any, style: Callable[[float], str] = _percent) -> str:
     """A figure, and its interval if it has one."""
     value, lower, upper = row
-    return style(value) + f" [{style(lower)}, {style(upper)}]" * bool(np.isfinite(lower))
+    return style(value) + f" [{style(lower)}, {style(upper)}]" * bool(upper - lower > 1e-9 * abs(value))
 
 
 def _table(header: list[Any], *blocks: list[list[Any]], note: str) -> str:
@@ -105,7 +105,12 @@ class _Case:
         }
         parts, known = [f'<p class="alert">{escape_html(text)}</p>' for text in said], list(map(str, said))
         parts += [part(title, make, known) for title, make in makers.items()]
-        return f"Merger of {self._listed()}", parts
+        chosen = self.lead.outcome._simulation.scenario.chosen
+        return f"Merger of {self._listed()}" + f", in {self._count(chosen)}" * (not chosen.all()), parts
+
+    @staticmethod
+    def _count(markets: Any) -> str:
+        return f"{markets.sum():,} of {len(markets):,} markets"
 
     def _listed(self) -> str:
         names = [str(self.names[k]) for k in self.parties]
@@ -140,9 +145,10 @@ class _Case:
 
     @property
     def _money(self) -> str:
-        known, several = potential(self.design)[1], self.lead.covered.sum() > 1
+        known, covered = potential(self.design)[1], self.lead.covered
+        where = " over all markets" * (len(covered) > 1) if covered.all() else f" in {self._count(covered)}"
         each = " per unit of the budget" if self.design.spec.expenditure else " per potential consumer"
-        return " over all markets" * bool(several) if known else each
+        return where if known else each
 
     def _mean(self, values: pd.Series) -> float:
         return float(self.lead.weights[self.lead.covered] @ values.to_numpy())
@@ -156,13 +162,12 @@ class _Case:
             index, (own, _, everyone, harm, _) = self.indices[name], figures[count:]
             sign = 1 if harm[0] >= 0 else -1
             texts.append(
-                f"{name}: "
-                * (len(self.deals) > 1)
-                + f"The HHI changes by {self._mean(index['same'] - index['before']):z,.0f}, to "
-                f"{self._mean(index['same']):,.0f}. The parties' prices change by {_cell(own)}, and all "
-                f"prices by {_cell(everyone)}. Consumers {'lose' if sign > 0 else 'gain'} "
-                f"{_cell([sign * harm[0], *sorted(sign * harm[1:])], _amount)}{self._money}, in the units "
-                "of prices."
+                f"{name}: " * (len(self.deals) > 1) + "At the present shares the HHI changes by "
+                f"{self._mean(index['same'] - index['before']):z,.0f}, to {self._mean(index['same']):,.0f}. "
+                f"The parties' prices change by {_cell(own)}, and all prices by {_cell(everyone)}. Consumers "
+                f"{'lose' if sign > 0 else 'gain'} "
+                f"{_cell([sign * harm[0], *sorted(sign * harm[1:])], _amount)}{self._money}, in the units of "
+                "prices."
             )
         paragraphs = [f"<p>{escape_html(text)}</p>" for text in texts]
         return "\n".join([*paragraphs, f'<p class="note">{escape_html(self._brackets)}</p>'])
@@ -275,13 +280,14 @@ class _Case:
             [f"{ids[row]} ({self.names[lead.firms[row]]})", *cells(count + 1 + k)]
             for k, row in enumerate(rows)
         ]
+        products = [[f"Products{self.where}", *[""] * len(columns)]] * bool(self.where) + products
         note = (
             f"For {next(iter(self.deals))}: "
             * (len(self.deals) > 1)
-            + f"Means by sales, and then the parties' largest products{self.where}. The GUPPI is the value "
-            "of the sales diverted to the other party, over price; the multi-product form adds what a "
-            "firm's own products pass to one another. The required efficiency is the fall in marginal cost "
-            "that leaves every price as it is."
+            + f"Firms' means by sales{' over markets' * bool(self.where)}, and then the parties' largest "
+            f"products{self.where}. The GUPPI is the value of the sales diverted to the other party, over "
+            "price; the multi-product form adds what a firm's own products pass to one another. The "
+            "required efficiency is the fall in marginal cost that leaves every price as it is."
         )
         note += "".join(f" Left out: {listing(titles)}. {why}" for why, titles in refusals.items())
         return _table(["", *columns], firms, products, note=note)

@@ -13,6 +13,7 @@ from admblp.display import typesetting
 from admblp.display.spelling import printable
 from admblp.display.typesetting import figures
 from admblp.errors import ModelError, require_choice
+from admblp.gmm.estimates import shown_objective
 from admblp.gmm.labels import find_label
 from admblp.results.calibration import Calibration
 from admblp.results.spreadsheets import write_table, write_workbook
@@ -77,7 +78,7 @@ def _statistics(result: Any) -> dict[str, Any]:
     elif isinstance(result, Calibration):
         found = {"Estimator": "Calibration"}
     elif hasattr(result, "objective"):
-        found = {"Estimator": ESTIMATORS[result.method], "Objective": result.objective}
+        found = {"Estimator": ESTIMATORS[result.method], "Objective": shown_objective(result)}
         found["Moments"] = len(result.moment_labels)
         if result.j_test.df > 0 and np.isfinite(result.j_test.statistic):
             found |= {"Hansen's J": result.j_test.statistic, "p-value of J": result.j_test.pvalue}
@@ -221,6 +222,10 @@ def _notes(results: Mapping[str, Any], intervals: bool, level: float, stars: boo
         notes.append(
             "Stars: * p < 0.1, ** p < 0.05, *** p < 0.01; none for posteriors or without convergence."
         )
+    if (stars or intervals) and any(
+        getattr(getattr(result, "reference", None), "pivots", None) for result in results.values()
+    ):
+        notes.append("A sigma near zero is tested through its square, and not by estimate / standard error.")
     return notes
 
 

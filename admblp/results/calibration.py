@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from admblp.analysis.baseline import Baseline
+from admblp.analysis.counterfactuals.counterfactual import counterfactual
+from admblp.analysis.counterfactuals.scenario import Changes
 from admblp.analysis.questions import Question
 from admblp.analysis.uncertainty.over_draws import Draws
 from admblp.analysis.uncertainty.ranges import answer_in_ranges
 from admblp.design.design import Design
+from admblp.display.cautions import Caution, warn
 from admblp.display.summaries import NOT_CONVERGED, Outline
 from admblp.errors import ModelError
 from admblp.results.fit import Fit, baseline_of
@@ -101,7 +104,25 @@ class Calibration(Fit):
         ]
 
     def _ask(self, question: Question, se: bool) -> Any:
-        return answer_in_ranges(question, baseline_of(self), lambda: self._corners, se)
+        answer = answer_in_ranges(question, baseline_of(self), lambda: self._corners, se)
+        if question.build is counterfactual:
+            warn(notes := self._other_costs(*question.arguments))
+            answer.warnings = [*answer.warnings, *notes]
+        return answer
+
+    def _other_costs(self, changes: Changes) -> list[Caution]:
+        """A warning if costs are inferred under another conduct than the one that matched the margins."""
+        own, other = (
+            self.design.conduct(),
+            self.design.conduct(changes.observed_conduct, changes.observed_ownership),
+        )
+        if repr(own) == repr(other) or not any(name.startswith("margin") for name in self.targets.index):
+            return []
+        text = (
+            f"The margins were matched under {own!r}, but costs here come from {other!r}, so the margins are "
+            "no longer those given. Calibrate with supply=Supply(conduct=...), or with that `ownership`."
+        )
+        return [Caution("targets-missed", text)]
 
     def _outline(self) -> Outline:
         design, count = self.design, len(self.design.products.market_ids)

@@ -167,7 +167,10 @@ class Fit(Estimates, Analysis):
         return self.design.extent
 
     def _instrumented(self) -> list[str]:
-        return self.design.instrumented(self.fixed)
+        spec = self.design.spec
+        absorbed = {"": spec.absorb, " in costs": spec.supply and spec.supply.absorb}
+        effects = [f"Fixed effects{where}: {formula}" for where, formula in absorbed.items() if formula]
+        return self.design.instrumented(self.fixed) + effects
 
 
 def _products(design: Design) -> Floats:

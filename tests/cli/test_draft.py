@@ -49,3 +49,14 @@ def test_drafts_for_the_classic_data_run_and_slope_downward(name):
     fit = admblp.Problem(table, linear=linear(table)).fit(progress=False)
     assert fit.converged and fit.tidy().loc["beta[prices]", "upper"] < 0
     assert not {"beta[q]", "beta[households]", "beta[car_ids]", "beta[quarter]"} & set(fit.labels)
+
+
+def test_a_draft_holds_back_what_it_cannot_place():
+    rng, rows = np.random.default_rng(0), np.arange(60)
+    table = pd.DataFrame(rng.uniform(1, 2, (60, 4)), columns=["price", "boxes", "sugar", "Margin"])
+    table = table.assign(year=rows // 6, maker=rows % 6, region=rows % 2)
+    text = draft(table, "data.csv", {})
+    assert linear(table) == "1 + prices" and "Other numeric columns: boxes, sugar" in text
+    assert 'each firm has one "region"' in text and 'one "year"' not in text
+    assert '# margins = "Margin"' in text
+    assert linear(table.rename(columns={"boxes": "Units_Sold"})) == "1 + prices + sugar"

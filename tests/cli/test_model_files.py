@@ -230,3 +230,9 @@ def test_the_manuals_model_file_passes_the_check_and_it_names_every_key(tmp_path
     assert not [key for key in keys if key is not str and f"`{key}" not in manual]
     formulas = (Path(__file__).parents[2] / "docs/formulas.md").read_text("utf-8")
     assert not [name for name in FUNCTIONS if f"`{name}" not in formulas]
+
+
+def test_a_repeated_flag_is_not_dropped_silently(check):
+    assert "--linear is repeated" in check(MODEL_FILE, "--linear", "prices", "--linear=x + Price").err
+    assert "repeated" not in check(MODEL_FILE, "--set", "estimate.seed=1", "--set", "estimate.starts=2").err
+    assert "Write vcov = { cluster = ... }" in check(MODEL_FILE, "--set", "estimate.cluster=city").err

@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 
 from admblp.analysis.counterfactuals.counterfactual import Simulation
+from admblp.analysis.counterfactuals.ledger import market_sizes
+from admblp.analysis.pricing import concentration, firms_in_markets
 from admblp.analysis.quantities import Outputs
 from admblp.display.cautions import Caution
 from admblp.display.frames import in_percent
 from admblp.display.summaries import Outline, Summarised
-from admblp.errors import ModelError, require_choice
+from admblp.errors import ModelError, listing, require_choice
 
 # Tables with a row for each entry of the named arrays, given the level of their intervals.
 Uncertainty = Callable[[list[Any], float | None], dict[Any, pd.DataFrame]]
 
 # Below this fraction of a figure's level, a change or a standard error is only rounding.
 ROUNDING = 1e-10
+MOST_FIRMS = 20
 # The fractions that a summary shows as percentages.
 _PERCENT = {
     "share_before": "share before, %",
@@ -39,7 +42,8 @@ class Counterfactual(Summarised):
         firms: By firm as it was before. Prices are averaged over continuing products, by their earlier sales.
         markets: Surplus, the inside share, profit, tax revenue and the HHI.
         groups: Surplus by group of agents, if `by` was given.
-        effects: The headline figures. Price changes are relative, and the others absolute.
+        effects: The headline figures. Price changes are relative, and the others absolute. The HHI's is at
+            the new shares.
         failed: The markets where no equilibrium was found.
         gap: The largest violation of a first-order condition, relative to its market's highest price.
         warnings: What a reader must know before using the numbers.
@@ -173,18 +177,39 @@ class Counterfactual(Summarised):
         """Columns of figures as a reader wants them: without rounding noise, and headed by their units."""
         table = table.mask(table.abs() < [self._rounding(name) for name in table], 0.0)
         after = {name: f"{name} after" for name in table if f"{name}_before" in table}
+        after["hhi_change"] = "HHI change, at the new shares"
         table = in_percent(table, _PERCENT).rename(columns=after)
         return table.rename(columns=lambda name: name.replace("_", " ").replace("hhi", "HHI"))
 
-    def _firms_in_order(self) -> pd.DataFrame:
-        """The parties to any merger, and then the others by how much they move."""
-        firms, scenario, parties = self._shown(self.firms), self._simulation.scenario, []
-        if scenario.firms is not None and scenario.new_firms is not None:
-            before = pd.Series(scenario.firms)
-            joined = before.groupby([scenario.products.markets, scenario.new_firms], sort=False)
-            parties = list(before[joined.transform("nunique") > 1].unique())
+    def _parties(self) -> list[Any]:
+        """The firms that come under one owner with another in some market."""
+        scenario = self._simulation.scenario
+        if scenario.firms is None or scenario.new_firms is None:
+            return []
+        before, markets = pd.Series(scenario.firms), scenario.products.markets
+        joined = before.groupby([markets, scenario.new_firms], sort=False)
+        return list(before[(joined.transform("nunique") > 1) & scenario.chosen[markets]].unique())
+
+    def _firms_in_order(self, parties: list[Any]) -> pd.DataFrame:
+        """The parties, and then the others by how much they move."""
+        firms = self._shown(self.firms)
         moves = firms.get(_PERCENT["price_change"], self.firms["share"] - self.firms["share_before"])
-        return firms.iloc[np.lexsort((-moves.abs().to_numpy(), ~firms.index.isin(parties)))]
+        order = np.lexsort((-moves.abs().to_numpy(), ~firms.index.isin(parties)))
+        return firms.iloc[order[: max(MOST_FIRMS, len(parties))]]
+
+    def _merger(self, parties: list[Any]) -> list[str]:
+        """Who merges, and the change in concentration as merger guidelines measure it."""
+        design, scenario = self._simulation.base.design, self._simulation.scenario
+        weights = market_sizes(design) * scenario.chosen * ~design.products.market_ids.isin(self.failed)
+        if not parties or not weights.any():
+            return []
+        owners: Any = (scenario.firms, scenario.new_firms)
+        markets, shares = design.markets, design.products.shares
+        before, after = (
+            concentration(shares, markets, firms_in_markets(markets, own[: len(markets)])) for own in owners
+        )
+        change = np.average(after - before, weights=weights)
+        return [f"Parties: {listing(parties)}; at the earlier shares the HHI changes by {change:z,.0f}"]
 
     def _outline(self) -> Outline:
         count, firms, priced = len(self.markets), self.firms, "price" in self.products
@@ -207,13 +232,20 @@ class Counterfactual(Summarised):
             effects = effects.drop(columns="se")
         each = "unit of the budget" if "quantity" in firms else "potential consumer"
         per = f"{'surplus, profits and taxes are' if priced else 'surplus is'} per {each}"
+        listed = self._firms_in_order(parties := self._parties())
+        cut = f" ({len(listed)} of {len(firms):,})" * (len(listed) < len(firms))
+        facts = [f"Given: {', '.join(self._simulation.scenario.given)}"] * bool(
+            self._simulation.scenario.given
+        )
         sections = {
             f"Effects; {per}": self._shown(effects.T).T.rename_axis(None),
-            f"By firm; shares{' and profits' * priced} are per {each}": self._firms_in_order(),
+            f"By firm{cut}; shares{' and profits' * priced} are per {each}": listed,
         }
         return Outline(
             title=f"Counterfactual in {count:,} market{'s' * (count != 1)}: {state}",
-            facts=[f"Conduct: {self._conduct}"] * bool(self._conduct)
+            facts=facts
+            + self._merger(parties)
+            + [f"Conduct: {self._conduct}"] * bool(self._conduct)
             + [f"Surplus is in units of {self._units}".replace("units of utils", "utils")]
             * bool(self._units),
             converged=self.converged,

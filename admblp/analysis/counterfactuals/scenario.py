@@ -19,7 +19,7 @@ from admblp.analysis.counterfactuals.behaviour import review_conduct
 from admblp.analysis.counterfactuals.experiment import Costing, Experiment, Pricing
 from admblp.analysis.counterfactuals.pairs import changed_cells, check_pairs
 from admblp.analysis.counterfactuals.shifts import beyond_effects, differences, read_shift
-from admblp.analysis.counterfactuals.unused import repeated_products, unused_changes, unused_columns
+from admblp.analysis.counterfactuals.unused import repeated_products, slips, unused_changes, unused_columns
 from admblp.analysis.pricing import margins, profit_notes
 from admblp.analysis.quantities import Quantity
 from admblp.analysis.welfare import read_consumers
@@ -42,6 +42,7 @@ ON_PRICES = (
     *("firm_ids", "ownership", "observed_ownership", "costs", "cost_factor", "cost_change"),
     *("unit_tax", "ad_valorem_tax", "prices", "conduct", "observed_conduct"),
 )
+OF_OUTPUT = ("markets", "by", "drop_upward", "units", "max_iterations")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +94,7 @@ class Scenario(NamedTuple):
     notes: list[Caution]
     table: pd.DataFrame  # the products with their new characteristics
     chosen: NDArray[np.bool_]  # (T,) the markets that are asked about
+    given: list[str]  # the arguments that state the change
 
 
 def read_scenario(base: Baseline, changes: Changes) -> Scenario:
@@ -166,10 +168,13 @@ def read_scenario(base: Baseline, changes: Changes) -> Scenario:
     notes = hidden_tastes(design, changed, terms) + (profit_notes(design) if found else [])
     notes += _hidden_in_added(design, after, used, terms) + repeated_products(products, present)
     notes += unused_changes(rows, vars(changes), after, changed, present, found is not None)
-    notes += renamings(changes.firm_ids, firms)
+    notes += renamings(changes.firm_ids, firms) + slips(rows, vars(changes)) + rows.notes
     notes += review_conduct(design, vars(changes), products, experiment.pricing, layout)
     notes += unused_columns(design, products, ~np.isnan(costs), found is not None)
-    return Scenario(experiment, found, layout, products, firms, new_firms, groups, notes, after, chosen)
+    named = [name for name, own in vars(changes).items() if own is not None and name not in OF_OUTPUT]
+    return Scenario(
+        experiment, found, layout, products, firms, new_firms, groups, notes, after, chosen, named
+    )
 
 
 def chosen_markets(design: Design, markets: Any) -> NDArray[np.bool_]:

@@ -1,5 +1,7 @@
 """What a counterfactual was given and cannot use, or may use otherwise than was meant."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from admblp.analysis.arguments import Rows, unused
 from admblp.analysis.counterfactuals.assortment import Extended, own_column
 from admblp.design.checks import cross, id_codes, places
 from admblp.design.design import Design
+from admblp.design.sales import LIKE_A_PERCENTAGE, kept_of, tax_notes
 from admblp.display.cautions import Caution
 from admblp.errors import listing
 from admblp.files.names import find_column
@@ -25,6 +28,29 @@ NEUTRAL = {
     "xi_change": 0.0,
     "prices": np.nan,
 }
+# A cost factor up to this is more likely the saving itself.
+LIKE_A_SAVING = 0.25
+
+
+def slips(rows: Rows, given: dict[str, Any]) -> list[Caution]:
+    """Among the `given` arguments: numbers that seem to be in other units than were meant."""
+    notes = tax_notes(kept_of(rows.numbers(given["ad_valorem_tax"], "ad_valorem_tax", 0.0), rows.table))
+    if (low := (factor := rows.numbers(given["cost_factor"], "cost_factor", 1.0)) <= LIKE_A_SAVING).any():
+        text = (
+            f"cost_factor takes up to {1 - factor.min():.0%} off marginal costs in "
+            f"{places(rows.table, low)}. It multiplies them: a saving of 5% is 0.95, and no change is 1."
+        )
+        notes.append(Caution("likely-slip", text))
+    weights = given["ownership"]
+    numbers = (
+        [own for own in weights.values() if isinstance(own, Real)] if isinstance(weights, Mapping) else []
+    )
+    if (most := max(map(float, numbers), default=0.0)) >= LIKE_A_PERCENTAGE:
+        text = (
+            f"ownership has a profit weight of {most:g}. It is a fraction: for {most:g}%, divide it by 100."
+        )
+        notes.append(Caution("likely-slip", text))
+    return notes
 
 
 def unused_changes(

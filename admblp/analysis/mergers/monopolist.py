@@ -41,7 +41,7 @@ def hypothetical_monopolist(
 ) -> Quantity:
     base.require_prices("Hypothetical monopolists")
     design = base.design
-    inside, prices = check_test(Rows(design), products, ssnip), numeric(design.table, "prices")
+    inside, prices = check_test(rows := Rows(design), products, ssnip), numeric(design.table, "prices")
     codes, markets = np.unique(design.markets[inside], return_inverse=True)
     ids, at = design.products.market_ids[codes], design.layout.rows.positions[inside]
     # It owns the candidates and nothing else, and every other price stays where it is.
@@ -75,4 +75,4 @@ def hypothetical_monopolist(
         return {"figures": np.column_stack(columns)}
 
     shown = Shown("figures", slice(None), (ids, pd.Index(FIGURES, name="figure")))
-    return _Test(figures, (best, uniform), {"hypothetical_monopolist": shown})
+    return _Test(figures, (best, uniform), {"hypothetical_monopolist": shown}, notes=rows.notes)

@@ -1,5 +1,6 @@
-"""Signs that what a model takes as exogenous is not."""
+"""Signs that a model takes as exogenous, or as fixed when prices move, something that is not."""
 
+import ast
 import re
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from admblp.design.design import Design
 from admblp.design.equations import Equation
 from admblp.design.formulas.formula import Formula
+from admblp.design.formulas.matches import unmatched
 from admblp.display.cautions import Caution
 from admblp.errors import listing
 from admblp.files.names import find_column
@@ -30,7 +32,8 @@ def doubts(design: Design) -> list[Caution]:
                 f"Taken as exogenous, though it looks like price, sales or a function of them: "
                 f"{listing(suspects, 10)}. That biases the estimates, usually towards inelastic demand. If "
                 "price has another name, pass columns={'prices': 'name'}; write a function of it in the "
-                "formula, as in log(prices); and list every endogenous column, prices too, in `endogenous`.",
+                "formula, as in log(prices); for shares within a nest use `nests`; and list any other "
+                "endogenous column, with prices, in `endogenous`.",
             )
         )
     if demand.excluded and not design.instrumented_terms and not (design.nonlinear_labels or spec.timing):
@@ -62,7 +65,47 @@ def doubts(design: Design) -> list[Caution]:
                 "`shares`, or name the column of output in Supply(quantity=...), which makes it endogenous.",
             )
         )
-    return found
+    sides = [side for side in (demand, design.supply) if side]
+    formulas = [
+        design.heterogeneity.every_term,
+        *(own for side in sides for own in (side.formula, side.outside)),
+    ]
+    expressions = [own for formula in formulas for own in formula.columns.values()]
+    return found + _unfollowed(design) + unmatched(expressions, design.table, "the model")
+
+
+def _unfollowed(design: Design) -> list[Caution]:
+    """Warnings about terms that are rightly estimated, but whose response to prices derivatives miss."""
+    if not design.has_prices:
+        return []
+    table, notes = design.table, []
+    terms = Formula(design.demand.formula.columns | design.heterogeneity.every_term.columns)
+    endogenous, outputs = terms.only(design.instrumented_terms), _outputs(design)
+    if computed := endogenous.using(
+        table, outputs | _followers(design, endogenous, design.price_columns | outputs)
+    ):
+        text = (
+            "Seemingly computed from price or sales, but held as it is when prices move: "
+            f"{listing(computed)}. The estimates stand, but elasticities, costs and counterfactuals miss "
+            "that response. Write a function of price in the formula, as in prices:size; for shares within "
+            "a nest use `nests`."
+        )
+        notes.append(Caution("computed-column", text))
+
+    def jumps(node: ast.AST) -> bool:
+        steps = isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
+        steps |= isinstance(node, ast.Call) and ast.unparse(node.func) in ("ceil", "floor", "sign")
+        names = (own.id for own in ast.walk(node) if isinstance(own, ast.Name))
+        return steps and any(find_column(table.columns, name) in design.price_columns for name in names)
+
+    if stepped := [name for name, own in terms.columns.items() if any(map(jumps, ast.walk(own.tree)))]:
+        text = (
+            f"Utility may jump with price, through {listing(stepped)}. Elasticities and firms' first-order "
+            "conditions miss a jump, so costs and counterfactual prices would be wrong. Use a smooth "
+            "function of price, or for a kink maximum(prices - 2, 0)."
+        )
+        notes.append(Caution("demand-jumps", text))
+    return notes
 
 
 def _demand_suspects(design: Design) -> list[str]:
@@ -108,6 +151,8 @@ def _followers(design: Design, terms: Formula, leaders: set[str]) -> set[str]:
         [name for name in numbers if name in wanted and len(np.unique(columns[name])) >= LEAST_VALUES]
         for wanted in (own, leaders)
     )
+    if not used:
+        return set()
     ranks = {name: _ranks(columns[name]) for name in used + led}
     found = {name for name in used if any(abs(ranks[name] @ ranks[other]) > SAME_ORDER for other in led)}
     with np.errstate(all="ignore"):

@@ -47,13 +47,17 @@ def test_price_under_another_name(name):
         {"linear": LINEAR + " + ads"},
         {"linear": LINEAR, "endogenous": [], "instruments": ""},
         {"linear": "log_cost + x", "endogenous": "log_cost"},
-        {"linear": "prices + price_by_x", "endogenous": ["prices", "price_by_x"]},
         {"linear": "x", "random": "x"},
         {"linear": LINEAR, "supply": Supply("w + log(shares)", instruments="x")},
     ],
 )
 def test_sound_models_are_left_in_peace(model):
     assert not heard(lambda: Problem(TABLE, **model))[1]
+
+
+def test_an_instrumented_function_of_price_is_sound_but_does_not_follow_prices():
+    model = {"linear": "prices + price_by_x", "endogenous": ["prices", "price_by_x"]}
+    assert set(heard(lambda: Problem(TABLE, **model))[1]) == {"computed-column"}
 
 
 def test_instruments_with_nothing_endogenous():
