@@ -29,7 +29,7 @@ plugins:
           options:
             docstring_options: {warnings: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!^(choose|chunk_markets|of|spare_threads)$"]
             inherited_members: true
             members_order: source
             merge_init_into_class: true
