@@ -39,7 +39,7 @@ def plot(fits: list[dict[str, Any]], growth: dict[int, dict[str, float]], path: 
     right.set(
         xlabel="markets of 20 products and 200 draws",
         ylabel="seconds",
-        title="Two steps with two-way fixed effects",
+        title="Two steps, two-way effects",
     )
     right.margins(0.12)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
@@ -53,6 +53,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     for name in analyst.USUAL if panels.available() else ["autos"]:
         analyst.compare(name, [sys.executable])
-    compared = [speed.compare(name) for name in speed.USUAL + ["petrin"] * arguments.petrin]
+    compared = [speed.compare(name) for name in [*speed.USUAL, "distance", *["petrin"] * arguments.petrin]]
     measured = {name: part() for name, part in scale.PARTS.items()}
     plot(compared, measured["growth"], arguments.plot)
