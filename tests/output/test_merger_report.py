@@ -85,7 +85,7 @@ def test_an_estimated_merger_has_intervals_and_its_divestiture_beside_it(tmp_pat
     }
     admblp.write_report(fit, tmp_path / "report.html", counterfactuals=outcomes)
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert re.findall(r"<h2[^>]*>(Merger[^<]*)", page) == ["Merger of A and B"]
+    assert re.findall(r"<h2[^>]*>(Merger[^<]*)", page) == ["Merger of A and B, in 2 of 8 markets"]
     effects = rows(page, "Price effects")
     assert effects["Change in price"] == ["plain", "remedy"]
     for cell, name in zip(effects["B"], ("plain", "remedy"), strict=True):
