@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from admblp.design.design import Design
@@ -196,6 +197,7 @@ class Problem(Alternatives):
         )
         design = design_for(self._design, vcov, start)
         options = Options(method, start, fixed, bounds, vcov, moments, price, exact, weights_vcov, centred)
+        options = replace(options, kernels=isinstance(optimizer, str) and optimizer == "auto")
         prepared = prepare(design, options)
         review_price(self._design, price)
         review_seed(seed, count)
@@ -219,7 +221,7 @@ class Problem(Alternatives):
         """
         settings = Settings(method, read_weights(weights, bool(moments)), progress=False, search=False)
         design = design_for(self._design, vcov, params)
-        options = Options(method, params, vcov=vcov, moments=moments, price=price)
+        options = Options(method, params, vcov=vcov, moments=moments, price=price, kernels=True)
         prepared = prepare(design, options, True)
         review_price(self._design, price)
         settings = settings_for(prepared.task, settings)

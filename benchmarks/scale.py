@@ -146,6 +146,7 @@ def on_host(count: int, rank: int | None = None, address: str = "") -> dict[str,
     if not fit.converged:
         raise RuntimeError(fit.summary())
     found = {"estimates": [*fit.params, *fit.se], "peak": _gigabytes(), "idle": idle}
+    found["table"] = products.memory_usage().sum() / 1e9
     return found | {"devices": len(problem._design.layout.plan.devices)}
 
 
@@ -168,19 +169,28 @@ def _hosts(devices: int, *calls: list) -> list[dict[str, Any]]:
     return found
 
 
-def hosts(count: int = 10_000) -> None:
+def _pair(count: int) -> list[dict[str, Any]]:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
+    return _hosts(1, [count, 0, address], [count, 1, address])
+
+
+def hosts(count: int = 10_000, more: int = 86_562) -> None:
     one, two, many = (_hosts(devices, [count])[0] for devices in (1, 2, 32))
-    pair = _hosts(1, [count, 0, address], [count, 1, address])
+    pair = _pair(count)
     gap = max(np.abs(np.divide(own["estimates"], one["estimates"]) - 1).max() for own in (two, many, *pair))
-    share = max(own["peak"] - own["idle"] for own in pair) / (one["peak"] - one["idle"])
     print(f"{20 * count:,} rows: estimates and standard errors differ by at most {gap:.1e} of their size")
     for own in (one, two, many):
         print(f"  {own['devices']} devices: {own['peak']:.2f} GB, {own['idle']:.2f} of it before any data")
     print(f"  32 devices against 2: {many['peak'] / two['peak']:.2f}×")
-    print(f"  each of two processes holds {share:.0%} of what one needs for the data")
+    for size, alone, both in ((count, one, pair), (more, _hosts(1, [more])[0], _pair(more))):
+        whole, half = alone["peak"] - alone["idle"], max(own["peak"] - own["idle"] for own in both)
+        print(
+            f"{20 * size:,} rows, over an idle process: one takes {whole:.2f} GB, and each of two "
+            f"{half:.2f} GB ({half / whole:.1%}); beyond the table that each was given, "
+            f"{(half - alone['table']) / (whole - alone['table']):.1%}"
+        )
 
 
 def _process(code: str, **settings: Any) -> float:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from admblp.design.checks import id_codes, numeric
 from admblp.design.heterogeneity import Heterogeneity
@@ -35,6 +36,18 @@ class Population(NamedTuple):
     rows: Codes | None  # (R,) the row of the agent table that each came from
     drawn: bool  # whether the nodes were drawn here, rather than given
     notes: list[Caution]
+
+    def of_markets(self, chosen: NDArray[np.bool_]) -> "Population":
+        """The agents of the `chosen` (T,) markets, which are numbered anew."""
+        if self.markets is None:
+            return self
+        kept = chosen[self.markets]
+        return self._replace(
+            markets=(np.cumsum(chosen) - 1)[self.markets[kept]],
+            weights=self.weights[kept],
+            traits=self.traits[kept],
+            rows=None if self.rows is None else self.rows[kept],
+        )
 
 
 def read_agents(

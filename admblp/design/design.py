@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from admblp.design.agents import Population, most_rows, populate, read_agents, read_pairs
 from admblp.design.checks import column, numeric
@@ -341,8 +342,21 @@ class Design:
 
     def assemble(self, products: Products, markets: Codes, people: Population) -> tuple[Layout, Economy]:
         """Pad products (N,) in these `markets` (N,), and their agents, and put them on the devices."""
+        layout, economy = self._padded(products, markets, people, local=False)
+        return layout, layout.plan.place(economy)
+
+    def assemble_some(self, chosen: NDArray[np.bool_]) -> tuple[Layout, Economy]:
+        """The `chosen` (T,) markets, padded for this process's own devices but not put on them."""
+        rows = chosen[self.markets]
+        products = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], self._products)
+        markets = (np.cumsum(chosen) - 1)[self.markets[rows]]
+        return self._padded(products, markets, self.population.of_markets(chosen), local=True)
+
+    def _padded(
+        self, products: Products, markets: Codes, people: Population, local: bool
+    ) -> tuple[Layout, Economy]:
         layout = arrange(
-            markets, len(people.weights) if people.markets is None else people.markets, self.compute
+            markets, len(people.weights) if people.markets is None else people.markets, self.compute, local
         )
         padded = jax.tree.map(lambda leaf: layout.rows.pad(leaf, None), products)
         arrays: Any = (people.weights, people.traits)
@@ -352,10 +366,9 @@ class Design:
             # Rounded up so that similar data sets share a compilation.
             firms = -(-firms // 4) * 4
         padded = padded._replace(shares=layout.rows.pad(products.shares))
-        economy = Economy(
+        return layout, Economy(
             padded, agents, layout.plan, self.heterogeneity.tastes, layout.agents is None, firms
         )
-        return layout, layout.plan.place(economy)
 
     @cached_property
     def _assembled(self) -> tuple[Layout, Economy]:

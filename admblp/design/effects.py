@@ -15,7 +15,8 @@ from admblp.design.checks import cross, id_codes
 from admblp.design.formulas.formula import Factor, evaluate, parse_terms
 from admblp.errors import ModelError
 from admblp.runtime.arrays.namespace import uncompiled, xp
-from admblp.runtime.trees import Codes, Floats
+from admblp.runtime.processes import ALONE, Peers
+from admblp.runtime.trees import Codes, Floats, static
 
 TOLERANCE = 1e-14
 MAX_ITERATIONS = 20_000
@@ -34,29 +35,37 @@ def effect_codes(absorb: str | None, table: pd.DataFrame) -> list[Codes]:
     return [functools.reduce(cross, map(codes, term)) for term in terms if term]
 
 
-def _residual(values: Any, groups: Sequence[tuple[Any, Any]]) -> Any:
+def _residual(
+    values: Any, groups: Sequence[tuple[Any, Any]], peers: Peers = ALONE, shared: Sequence[int] = ()
+) -> Any:
     """(N,) less its projection on the effects; NaN if conjugate gradients do not converge.
 
-    `groups` holds each effect's codes (N,) and the reciprocals of its groups' sizes.
+    `groups` holds each effect's codes (N,) and the reciprocals of its groups' sizes, and `shared` how many of
+    its groups `peers` have rows of.
     """
 
-    def means(rest: Any, groups: Sequence[tuple[Any, Any]]) -> tuple[Any, Any]:
+    def means(rest: Any) -> tuple[Any, Any]:
         """The sum of each row's group means, and the sum of squares that they explain."""
-        sums = [xp.segment_sum(rest, codes, len(shares)) for codes, shares in groups]
-        pairs = list(zip(sums, groups, strict=True))
-        return sum((s * shares)[codes] for s, (codes, shares) in pairs), sum(s**2 @ g[1] for s, g in pairs)
+        fitted = explained = 0
+        for (codes, shares), count in zip(groups, shared or [0] * len(groups), strict=True):
+            sums = peers.completed(xp.segment_sum(rest, codes, len(shares)), count)
+            fitted, explained = (
+                fitted + (sums * shares)[codes],
+                explained + peers.once(sums, count) ** 2 @ shares,
+            )
+        return fitted, peers.total(explained)
 
     if len(groups) == 1:
-        return values - means(values, groups)[0]
-    limit = TOLERANCE**2 * (values @ values)
+        return values - means(values)[0]
+    limit = TOLERANCE**2 * peers.total(values @ values)
 
     def advance(state: tuple) -> tuple:
         rest, direction, explained, count = state
-        rest = rest - explained / (direction @ direction) * direction
-        gradient, remaining = means(rest, groups)
+        rest = rest - explained / peers.total(direction @ direction) * direction
+        gradient, remaining = means(rest)
         return rest, gradient + remaining / explained * direction, remaining, count + 1
 
-    first = (values, *means(values, groups), 0)
+    first = (values, *means(values), 0)
     rest, _, explained, _ = xp.while_loop(
         lambda state: (state[2] > limit) & (state[3] < MAX_ITERATIONS), advance, first
     )
@@ -86,6 +95,8 @@ class Effects:
     """Fixed effects over padded rows, which are in a last group of their own with no size."""
 
     groups: tuple[tuple[Array, Array], ...]
+    peers: Peers = static(default=ALONE)
+    shared: tuple[int, ...] = static(default=())  # for each effect, as `Peers` counts its groups
 
     @classmethod
     def build(cls, effects: Sequence[Codes], pad: Callable[..., Any]) -> "Effects":
@@ -101,7 +112,7 @@ class Effects:
             return values
 
         def project(_: Any, vector: Array) -> Array:
-            return _residual(vector, self.groups)
+            return _residual(vector, self.groups, self.peers, self.shared)
 
         if len(self.groups) == 1 or not xp.compiles:
             return project(None, values)

@@ -57,8 +57,13 @@ class Equation:
             return list(self.stacked)
         return self.excluded + [name for name in self.formula.names if name not in self.endogenous]
 
+    @property
+    def slope(self) -> Floats:
+        """(M, L) Z′X / N."""
+        return self.z.T @ self.x / len(self.x)
+
     def padded(self, rows: Axis) -> PaddedEquation:
-        arrays: list = [rows.pad(self.x), rows.pad(self.z), self.z.T @ self.x / len(self.x)]
+        arrays: list = [rows.pad(self.x), rows.pad(self.z), self.slope]
         lags = None if self.before is None else Lags.over(rows, self.before, self.blocks)
         return PaddedEquation(arrays[0], arrays[1], arrays[2], Effects.build(self.effects, rows.pad), lags)
 

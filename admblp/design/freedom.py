@@ -29,15 +29,16 @@ def _over_clusters(lost: Callable[[Codes | None], float], clusters: Codes | None
 
 
 def _after_effect(z: Floats, groups: Codes, clusters: Codes | None) -> float:
-    """`z` (N, M) has a sum of squares of one."""
-    shares = 1 / np.bincount(groups)[groups]
+    """What is kept on average over the instruments `z` (N, M)."""
+    shares, squares = 1 / np.bincount(groups)[groups], np.einsum("nm,nm->m", z, z)
 
     def lost(codes: Codes | None) -> float:
         if codes is None:
-            return float(np.einsum("nm,nm->n", z, z) @ shares)
+            return float(np.mean(np.einsum("nm,nm,n->m", z, z, shares) / squares))
         if nested(groups, codes):
             return 0.0
-        return float(np.sum(totals(z * np.sqrt(shares)[:, None], cross(groups, codes)) ** 2))
+        cells, roots = cross(groups, codes), np.sqrt(shares)
+        return float(np.mean([np.sum(np.bincount(cells, own * roots) ** 2) for own in z.T] / squares))
 
     return _over_clusters(lost, clusters)
 
@@ -71,9 +72,8 @@ def shortfall(side: Equation, clusters: Codes | None, priced: Collection[str] = 
     """How many times the variance of an equation's moments is what its residuals show."""
     kept = _after_regressors(side, priced, clusters)
     if side.effects and side.z.size:
-        z = side.z / np.sqrt(np.einsum("nm,nm->m", side.z, side.z) * side.z.shape[1])
         for groups in _distinct(side.effects):
-            kept *= _after_effect(z, groups, clusters)
+            kept *= _after_effect(side.z, groups, clusters)
     return 1 / max(kept, LEAST)
 
 

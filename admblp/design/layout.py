@@ -97,12 +97,15 @@ def _rung(count: int, up: bool) -> int:
     return -(-count // step) * step if up else count // step * step
 
 
-def arrange(markets: Codes, agents: Codes | int, compute: Compute) -> Layout:
-    """Lay out products in these `markets` (N,), and agents: their markets (R,), or how many all share."""
+def arrange(markets: Codes, agents: Codes | int, compute: Compute, local: bool = False) -> Layout:
+    """Lay out products in these `markets` (N,), and agents: their markets (R,), or how many all share.
+
+    A `local` layout is for this process alone.
+    """
     products = np.bincount(markets)
     shared = isinstance(agents, int)
     people = np.full(len(products), agents) if shared else np.bincount(agents, minlength=len(products))
-    devices = compute.choose(int(products @ people))
+    devices = compute.choose(int(products @ people), local)
     if compute.devices is None and devices[0].process_index == devices[-1].process_index:
         devices = devices[: len(products)]
     sizes, starts, totals = [], np.empty((3, len(products)), dtype=np.int64), np.zeros(3, dtype=np.int64)

@@ -27,6 +27,8 @@ from admblp.runtime.trees import Codes, Floats
 JOINER = " / "
 # How far from one rounded shares of total sales may sum.
 ROUNDING = 0.05
+# From pandas 3 a later edit of the user's table cannot reach a shallow copy.
+COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 class ProductTable(NamedTuple):
@@ -64,13 +66,14 @@ def with_default_names(
         raise DataError(f"The {name} have more than one column called {repeated}. Rename or drop the copies.")
     if not len(table):
         raise DataError(f"The {name} table has no rows. Check the filter or the file that it came from.")
-    table, sources, added = table.copy().rename(columns=str), {}, {}
+    table, sources = table.copy(deep=not COPIES_ON_WRITE).rename(columns=str), {}
+    added: dict[str, Any] = {}
     for default in dict.fromkeys([*DEFAULT_COLUMNS, *columns]):
         given = columns.get(default)
         if given is not None and not isinstance(given, str):
             added[default] = _joined(table, list(given), name)
         elif found := (column(table, given, name).name if given else find_column(table.columns, default)):
-            sources[default], added[default] = str(found), table[found].array
+            sources[default], added[default] = str(found), table[found]
     return table.assign(**added), sources
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from admblp.design.design import Design
 from admblp.design.nodes import Integration
+from admblp.design.portions import Portion, portion_of
 from admblp.design.rules import FIRST_DRAWS, Chosen, finer_rule
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing
@@ -18,7 +19,7 @@ from admblp.estimation.screening import sample_of_markets, very_large
 from admblp.estimation.system import System
 from admblp.estimation.tasks import Options, Prepared, prepare
 from admblp.gmm.estimator import Settings, estimate
-from admblp.gmm.moments import Sample, Weighting
+from admblp.gmm.moments import Weighting
 from admblp.gmm.objectives import Point
 from admblp.results.fit import Fit
 from admblp.runtime.arrays.namespace import uncompiled
@@ -122,10 +123,12 @@ def _shift(
         if all(own is None or own.instruments == whole.instruments for own, whole in sides if whole):
             sampled = design.products.market_ids.isin(small.products.market_ids)
             design, delta = small, delta[sampled[design.markets]]
-    after = _moments(design.with_rule(rule), system, options, point, delta)
+    # A sample of the markets is too small to divide.
+    divided = design is fit.design and prepared.portion.peers.divided
+    after = _moments(portion_of(design.with_rule(rule), divided), system, options, point, delta)
     before = (point.moments.mean, point.moments.linear.values)
     if design is not fit.design or options.method == "cue":
-        before = _moments(design, system, options, point, delta)
+        before = _moments(portion_of(design, divided), system, options, point, delta)
     if before is None or after is None:
         return None
     # The linear parameters have answered already; the influence gives the rest of everyone's answer.
@@ -133,23 +136,21 @@ def _shift(
     return fit.influence @ (after[0] - before[0]) + np.array([linear.get(label, 0.0) for label in fit.labels])
 
 
-def _moments(design: Design, system: System, options: Options, point: Point, delta: Floats) -> Any:
+def _moments(portion: Portion, system: System, options: Options, point: Point, delta: Floats) -> Any:
     """ḡ (M,) and the concentrated parameters (L,) of `system` on another design, or None if they fail."""
-    rows, count = design.layout.rows, len(design.table)
-    counts: Any = (np.float64(count), rows.pad(np.ones(count)))
-    sample, further = design.layout.plan.place(Sample(*counts)), attach(design, options.moments)
-    system = System(design.economy, design.equations, sample, further, system.structure)
+    further = attach(portion.design, options.moments)
+    system = System(portion.economy, portion.equations, portion.sample(), further, system.structure)
     matrices: Any = (point.inverse, np.zeros_like(point.inverse))
     weighting = Weighting(*matrices)
     if further:
-        found = _compiled_summary(system, point.x, weighting, rows.pad(delta))
+        found = _compiled_summary(system, point.x, weighting, portion.pad(delta))
     else:
         with uncompiled(), np.errstate(all="ignore"):
             system = jax.tree.map(np.asarray, system)
-            at: Any = (point.x, np.zeros(system.structure.linear), rows.pad(delta))
+            at: Any = (point.x, np.zeros(system.structure.linear), portion.pad(delta))
             params = system.structure.params(*at[:2])
             solved, _, inverted = system.economy.invert(params, at[2], system.structure.inversion)
-            if not inverted.all():
+            if not portion.peers.all(inverted.all()):
                 return None
             known: Any = None
             system = replace(system, structure=replace(system.structure, inversion=known))

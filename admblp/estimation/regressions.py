@@ -32,9 +32,9 @@ class Regressions(NamedTuple):
     def mean(self, coefficients: Array) -> Array:
         """(M,) the instruments' moments. They are linear, so the same gives derivatives (M, P)."""
         # Z has the effects absorbed already, so no derivative has to pass through absorbing them.
-        parts, count = self._parts(coefficients), self.sample.count
+        parts, count, total = self._parts(coefficients), self.sample.count, self.sample.peers.total
         if self.phi is None:
-            return xp.concatenate([side.z.T @ y / count - side.slope @ own for side, y, own in parts])
+            return xp.concatenate([total(side.z.T @ y) / count - side.slope @ own for side, y, own in parts])
         blocks = self._blocks([y - side.x @ own for side, y, own in parts])
         return xp.concatenate([z.T @ residuals / count for z, residuals in blocks])
 
@@ -63,9 +63,10 @@ class Regressions(NamedTuple):
         """N·Var(ḡ) (M, M) from the products, with further `rows` of moments, and from surveys."""
         count, pairs = self.sample.count, list(zip(self.sides, errors, strict=True))
         if self.unadjusted:
-            centred = [(side.z, self.sample.mask * (error - error.sum() / count)) for side, error in pairs]
-            matrix = xp.block([[(a @ b) * (z.T @ y) / count**2 for y, b in centred] for z, a in centred])
-            spread = Spread(matrix)
+            mask, total = self.sample.mask, self.sample.peers.total
+            centred = [(side.z, mask * (error - total(error.sum()) / count)) for side, error in pairs]
+            matrix = xp.block([[total(a @ b) * total(z.T @ y) for y, b in centred] for z, a in centred])
+            spread = Spread(matrix / count**2)
         else:
             spread = self.sample.spread(
                 xp.hstack([*(z * own[:, None] for z, own in self._blocks(errors)), *rows])

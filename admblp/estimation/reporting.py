@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from admblp.design.checks import places
 from admblp.design.design import Design
@@ -12,42 +13,45 @@ from admblp.errors import listing
 from admblp.estimation.identification.strength import instrument_strength
 from admblp.estimation.levels import order_notes
 from admblp.estimation.noise.sources import advice, draw_count
-from admblp.estimation.system import LOWEST_LOG_COST, Details
+from admblp.estimation.system import LOWEST_LOG_COST
 from admblp.estimation.tasks import Prepared
 from admblp.gmm.clustering import ways
 from admblp.gmm.estimates import Estimates
 from admblp.gmm.estimator import Outcome, Settings
 from admblp.gmm.inference import Circumstances, infer
+from admblp.gmm.inference.assessment import cluster_counts
 from admblp.gmm.inference.small_samples import rows_worth
 from admblp.results.fit import Fit
+from admblp.runtime.trees import Floats
 
 
 def report(design: Design, prepared: Prepared, settings: Settings, outcome: Outcome) -> Fit:
     """The labelled result of a search."""
-    details: Details = outcome.found.point.moments.details
-    known = _circumstances(design, prepared, details)
+    portion, details = prepared.portion, outcome.found.point.moments.details
+    solved = details.solved
+    arrays = {"delta": solved.delta, "xi": solved.xi, "omega": solved.omega}
+    rows = {name: portion.rows(padded) for name, padded in arrays.items() if padded is not None}
+    known = _circumstances(design, prepared, rows)
     result = infer(prepared.task, settings, outcome, prepared.vcov, prepared.labels, known)
-    unpad, solved = design.layout.rows.unpad, details.solved
-    faults, notes = _inversion_faults(design, details), []
+    faults, notes = _inversion_faults(design, portion.markets(details.inverted)), []
     if outcome.found.point.usable:
-        notes = _boundary(design, prepared, result) + _slopes(design, details) + advice(design, result)
+        notes = _boundary(design, prepared, result) + _slopes(design, portion.rows(details.upward))
+        notes += advice(design, result)
         point, further = outcome.found.point, bool(prepared.system.further)
         result.tables, weak = instrument_strength(
-            design, point, prepared.task.space, prepared.clusters, further
+            portion, point, prepared.task.space, prepared.clusters, further
         )
         notes += weak + _serial(design, prepared) + _lopsided(design, prepared, result)
         slopes = dict(zip(prepared.task.space.labels, point.gradient * prepared.task.space.free, strict=True))
         notes = order_notes(design, result.params, slopes if settings.search else None) + notes
         result.tables |= _types(design, result)
         if solved.costs is not None:
-            cost_faults, cost_notes = _costs(design, unpad(solved.costs))
+            cost_faults, cost_notes = _costs(design, portion.rows(solved.costs))
             faults, notes = faults + cost_faults, notes + cost_notes
         for part, own in zip(prepared.system.further, details.further, strict=True):
             result.tables |= part.tables(own)
     result.converged &= not faults
     result.warnings = faults + result.warnings + notes + design.notes
-    arrays = {"delta": solved.delta, "xi": solved.xi, "omega": solved.omega}
-    rows = {name: unpad(padded) for name, padded in arrays.items() if padded is not None}
     return Fit(
         **vars(result),
         design=design,
@@ -68,28 +72,28 @@ def _types(design: Design, result: Estimates) -> dict[str, pd.DataFrame]:
     return {"Types": pd.DataFrame(table, range(1, len(weights) + 1))}
 
 
-def _circumstances(design: Design, prepared: Prepared, details: Details) -> Circumstances:
-    known = Circumstances(design.heterogeneity.deviations)
+def _circumstances(design: Design, prepared: Prepared, rows: dict[str, Floats]) -> Circumstances:
+    counts = cluster_counts(prepared.clusters, informative(design.demand, design.supply))
+    known = Circumstances(design.heterogeneity.deviations, counts=counts)
     if prepared.vcov.small_sample is False:
         return known
-    known = known._replace(
-        informative=design.layout.rows.pad(1.0 * informative(design.demand, design.supply))
-    )
     factors: list[float] = []
     scores = []
-    for side, errors in ((design.demand, details.solved.xi), (design.supply, details.solved.omega)):
+    for side, errors in ((design.demand, "xi"), (design.supply, "omega")):
         if side is not None:
             factors += [shortfall(side, prepared.clusters, design.priced.names)] * len(side.instruments)
             # Under timing assumptions the instruments multiply other errors than these.
             width = 0 if side.blocks else len(side.excluded)
-            scores.append(side.z[:, :width] * design.layout.rows.unpad(errors)[:, None])
+            scores.append(side.z[:, :width] * rows[errors][:, None])
     draws = draw_count(design) if prepared.vcov.simulation else np.inf
     with np.errstate(all="ignore"):
-        return known._replace(shortfall=factors, draws=draws, worth=rows_worth(np.hstack(scores)))
+        return known._replace(
+            shortfall=factors, draws=draws, worth=rows_worth(np.hstack(scores) if scores[1:] else scores[0])
+        )
 
 
-def _inversion_faults(design: Design, details: Details) -> list[Caution]:
-    if not len(failed := design.products.market_ids[~design.layout.markets.unpad(details.inverted)]):
+def _inversion_faults(design: Design, inverted: NDArray[np.bool_]) -> list[Caution]:
+    if not len(failed := design.products.market_ids[~inverted]):
         return []
     return [
         Caution(
@@ -165,8 +169,8 @@ def _serial(design: Design, prepared: Prepared) -> list[Caution]:
     ]
 
 
-def _slopes(design: Design, details: Details) -> list[Caution]:
-    if not design.has_prices or not (upward := design.layout.rows.unpad(details.upward)).any():
+def _slopes(design: Design, upward: NDArray[np.bool_]) -> list[Caution]:
+    if not design.has_prices or not upward.any():
         return []
     return [
         Caution(

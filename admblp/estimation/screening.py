@@ -34,16 +34,8 @@ def sample_of_markets(design: Design) -> Design | None:
         shares=products.shares[rows],
         kept=np.ones(rows.sum(), dtype=bool),
     )
-    if people.markets is not None:
-        kept = chosen[people.markets]
-        people = people._replace(
-            markets=codes[people.markets[kept]],
-            weights=people.weights[kept],
-            traits=people.traits[kept],
-            rows=None if people.rows is None else people.rows[kept],
-        )
     try:
-        sample = Design(design.spec, products, design.agent_table, design.compute, people)
+        sample = Design(design.spec, products, design.agent_table, design.compute, people.of_markets(chosen))
     except (DataError, ModelError):
         return None
     return sample if sample.labels == design.labels and len(sample.nest_ids) == len(design.nest_ids) else None

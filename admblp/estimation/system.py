@@ -140,9 +140,8 @@ class System:
         mean = self._mean(regressions.mean(coefficients), custom, surveys)
         spread, survey = regressions.spread(errors, [part.scores for part in custom], surveys)
         details = self._details(markets, structure.params(x, coefficients), errors, custom + surveys)
-        return Moments(
-            mean, spread, survey, linear.padded(len(mean)), markets.inverted.all(), markets.delta, details
-        )
+        inverted = self.sample.peers.all(markets.inverted.all())
+        return Moments(mean, spread, survey, linear.padded(len(mean)), inverted, markets.delta, details)
 
     def linearised(self, x: Floats, weighting: Weighting, hint: Floats) -> Point | None:
         """The same steps with their derivatives, by a market kernel and NumPy, if the weights are fixed.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from admblp.design.clusters import cluster_codes
 from admblp.design.design import Design
+from admblp.design.portions import Portion, portion_of
 from admblp.display.cautions import Caution, warn, warn_unused
 from admblp.errors import ModelError, listing, require_choice
 from admblp.estimation.custom.moment import check_start
@@ -30,7 +31,6 @@ from admblp.estimation.starts import (
 from admblp.estimation.system import Structure, System
 from admblp.gmm.estimator import Task
 from admblp.gmm.labels import numbers_by_label
-from admblp.gmm.moments import Sample
 from admblp.gmm.search.space import Space, read_bounds
 from admblp.gmm.vcov import Variance, read_vcov, require_flags
 from admblp.runtime.memory import fit_bytes, require_fit
@@ -54,6 +54,7 @@ class Options:
     exact: bool = False
     weights_vcov: Any = None
     centred: bool = True
+    kernels: bool = False  # whether the caller needs no whole program of its own, as Optax and NUTS do
 
     def __post_init__(self) -> None:
         require_flags(exact=self.exact, centred=self.centred)
@@ -72,6 +73,7 @@ class Prepared:
     given: list[str]  # those with a start from the user
     vcov: Variance
     clusters: Codes | None  # (N,)
+    portion: Portion
 
 
 def read_start(start: Any, labels: Sequence[str], where: str) -> dict[str, float]:
@@ -94,13 +96,10 @@ def read_weights(weights: Any, further: bool) -> Any:
     return None if weights == "2sls" else weights
 
 
-def _sample(design: Design, codes: Codes | None) -> Sample:
-    rows, count = design.layout.rows, len(design.table)
-    arrays: Any = (np.float64(count), rows.pad(np.ones(count)))
-    if codes is not None:
-        # Rounded up so that similar data sets share a compilation.
-        arrays += (rows.pad(codes), min(1 << int(codes.max()).bit_length(), rows.size))
-    return design.layout.plan.place(Sample(*arrays))
+def _divisible(design: Design, options: Options, vcov: Variance, more: bool) -> bool:
+    """Whether the fit needs only kernels and sums over rows. It has `more` if moments or nudges are added."""
+    whole = options.method == "cue" or design.spec.inversion.derivative == "adjoint" or vcov.further_noise
+    return options.kernels and not (whole or more or vcov.many_moments or design.spec.timing)
 
 
 def _baseline(design: Design, size: int) -> Any:
@@ -137,13 +136,13 @@ def _require_enough(design: Design, free: list[str], hidden: list[str], size: in
         )
 
 
-def _require_memory(design: Design, directions: int, moments: int, method: str) -> None:
-    per_direction = 2 + moments * (method == "cue")
+def _require_memory(portion: Portion, directions: int, moments: int, method: str) -> None:
+    design, per_direction = portion.design, 2 + moments * (method == "cue")
     columns = 10 + len(design.labels) + 3 * moments + directions * per_direction
     # Pair columns are held as read, padded and on the devices.
     columns += 3 * len(design.heterogeneity.pairwise.given) * design.crowding[1]
     traits = 0 if design.population.markets is None else 1 + design.population.traits.shape[1]
-    plan = design.layout.plan
+    plan = portion.layout.plan
     sizes = fit_bytes(plan, directions, columns, traits, design.supply is not None, design.nests is not None)
     # Other whole programs are checked when they have been compiled.
     repeated = 8.0 * plan.totals[0] * directions * per_direction * (method == "cue")
@@ -180,7 +179,7 @@ def _sketch(design: Design, task: Task, system: System, rho: float) -> Task | No
     """The first step's task on a sample of markets."""
     if (small := sample_of_markets(design)) is None:
         return None
-    model = replace(system, economy=small.economy, equations=small.equations, sample=_sample(small, None))
+    model = replace(system, economy=small.economy, equations=small.equations, sample=Portion(small).sample())
     size = sum(len(side.instruments) for side in (small.demand, small.supply) if side)
     return replace(
         task,
@@ -191,9 +190,10 @@ def _sketch(design: Design, task: Task, system: System, rho: float) -> Task | No
 
 
 def _weighed_apart(
-    design: Design, options: Options, task: Task, system: System, vcov: Variance
+    portion: Portion, options: Options, task: Task, system: System, vcov: Variance
 ) -> tuple[Task, Variance]:
     """The task and its variance, where weights come from another covariance than the standard errors do."""
+    design = portion.design
     if options.method in ("1s", "cue"):
         raise ModelError(
             f"weights_vcov and centred are for the updates of '2s' and 'iterated'. Leave them out of "
@@ -213,7 +213,7 @@ def _weighed_apart(
     alike = own.words == vcov.words and np.array_equal(*theirs)
     weigher = replace(
         system,
-        sample=replace(_sample(design, clusters), centred=bool(options.centred)),
+        sample=replace(portion.sample(clusters), centred=bool(options.centred)),
         structure=replace(system.structure, unadjusted=own.unadjusted),
     )
     task = replace(
@@ -272,7 +272,8 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     moment_labels += [label for part in further for label in part.labels]
     _require_enough(design, [label for label in searched if label not in fixed], hidden, len(moment_labels))
 
-    _require_memory(design, len(searched) + len(nudged), len(moment_labels), options.method)
+    portion = portion_of(design, _divisible(design, options, vcov, bool(further or nudged)))
+    _require_memory(portion, len(searched) + len(nudged), len(moment_labels), options.method)
 
     start, scale = (plain_guess if set(design.nonlinear_labels) <= {*given, *fixed} else guess)(design)
     start, scale = start | own | given, scale | {label: max(abs(value), 1.0) for label, value in own.items()}
@@ -305,7 +306,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         if timing is None
         else tuple((searched.index(label), 2 * row + lag) for label, (row, lag) in timing.entries.items()),
     )
-    system = System(design.economy, design.equations, _sample(design, clusters), further, structure)
+    system = System(portion.economy, portion.equations, portion.sample(clusters), further, structure)
     settle = space.free & np.array(
         [label not in given and label in [*linear, *own] for label in space.labels], dtype=bool
     )
@@ -314,7 +315,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     task = Task(
         system,
         space,
-        design.layout.rows.pad(logit_delta(design, first_rho) - pairwise_level(design, space)),
+        portion.pad(logit_delta(design, first_rho) - pairwise_level(design, space)),
         _baseline(design, len(moment_labels)),
         moment_labels,
         hidden,
@@ -322,7 +323,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
         {entry: hidden.index(label) for entry, label in enumerate(nudged, len(searched))},
         noise_of(design, vcov, options.moments),
         vcov.weighting,
-        design.compute.spare_threads(design.layout.plan.devices),
+        design.compute.spare_threads(portion.layout.plan.devices),
         # Without tastes δ is linear in ρ.
         convex=not (design.heterogeneity.varies or design.supply or has_rows or (further and rho)),
     )
@@ -337,5 +338,5 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     if has_rows:
         check_start(task, options.method)
     if options.weights_vcov is not None or not options.centred:
-        task, vcov = _weighed_apart(design, options, task, system, vcov)
-    return Prepared(task, system, labels, [*given, *fixed], vcov, clusters)
+        task, vcov = _weighed_apart(portion, options, task, system, vcov)
+    return Prepared(task, system, labels, [*given, *fixed], vcov, clusters, portion)

@@ -232,8 +232,10 @@ class _Run:
                 return self.minimise(reachable(self.surface, point, x), space)
 
         with ThreadPoolExecutor(self.task.threads) as pool:
+            # Processes must exchange sums in one order, so a lone search runs on this thread.
+            ends = pool.map(run, starts) if self.task.threads > 1 else map(run, starts)
             try:
-                found, self.optima = distinct(self.surface, space, pool.map(run, starts))
+                found, self.optima = distinct(self.surface, space, ends)
             except BaseException:
                 self.stopping = True
                 raise

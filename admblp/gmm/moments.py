@@ -11,6 +11,7 @@ import jax
 from jax import Array
 
 from admblp.runtime.arrays.namespace import xp
+from admblp.runtime.processes import ALONE, Peers
 from admblp.runtime.trees import PyTree, static
 
 
@@ -62,23 +63,27 @@ class Sample:
     clusters: Array | None = None  # (rows,) codes below `cluster_count`; (rows, 3) for two ways
     cluster_count: int = static(default=0)
     centred: bool = static(default=True)
+    peers: Peers = static(default=ALONE)  # who hold the other observations; `count` is of all
+    shared: tuple[int, ...] = static(default=(0, 0, 0))  # for each column of `clusters`, as `Peers` counts
 
     def spread(self, rows: Array) -> Spread:
         """The covariance of moments (rows, M), which are zero on padding."""
-        mean = self.mask @ rows / self.count if self.centred else xp.zeros(rows.shape[1])
+        peers, total = self.peers, self.peers.total
+        mean = total(self.mask @ rows) / self.count if self.centred else xp.zeros(rows.shape[1])
 
-        def sums(codes: Array | None) -> Array:
+        def sums(codes: Array | None, shared: int) -> Array:
             if codes is None:
                 return rows - self.mask[:, None] * mean[None]
             sizes = xp.segment_sum(self.mask, codes, self.cluster_count)
-            return xp.segment_sum(rows, codes, self.cluster_count) - sizes[:, None] * mean[None]
+            own = xp.segment_sum(rows, codes, self.cluster_count) - sizes[:, None] * mean[None]
+            return peers.once(peers.completed(own, shared), shared)
 
         if self.clusters is None or self.clusters.ndim == 1:
-            own = sums(self.clusters)
-            return Spread(own.T @ own / self.count, own)
-        first, second, crossing = (sums(self.clusters[:, k]) for k in range(3))
+            own = sums(self.clusters, self.shared[0])
+            return Spread(total(own.T @ own) / self.count, own)
+        first, second, crossing = (sums(self.clusters[:, k], self.shared[k]) for k in range(3))
         both, parts = xp.concatenate([first, second]), xp.stack([first.T @ first, crossing.T @ crossing])
-        return Spread(both.T @ both / self.count, both, parts / self.count)
+        return Spread(total(both.T @ both) / self.count, both, total(parts) / self.count)
 
 
 class Linear(NamedTuple):

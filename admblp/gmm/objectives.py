@@ -36,7 +36,7 @@ class Slopes(NamedTuple):
     residuals: Any  # (M, P)
     mean: Any  # (M, P)
     linear: Any  # (L, P)
-    solution: Any  # (n, P), or None in reverse mode
+    solution: Any  # (n, P), or None in reverse mode; a whole program's stays on its device
 
 
 @compiled
@@ -60,7 +60,7 @@ class _Linearised(NamedTuple):
 
 
 class Point(_Linearised):
-    """The model linearised at one point, in NumPy arrays."""
+    """The model linearised at one point, in NumPy arrays but for `slopes.solution`."""
 
     @cached_property
     def usable(self) -> bool:
@@ -89,7 +89,7 @@ class Point(_Linearised):
         """(n,) the first-order prediction of the inner solution at `x` (P,)."""
         if self.slopes.solution is None:
             return self.moments.solution
-        return self.moments.solution + self.slopes.solution @ (x - self.x)
+        return self.moments.solution + np.asarray(self.slopes.solution @ (x - self.x))
 
 
 def linearise(model: Model, x: Floats, weighting: Weighting, hint: Floats) -> Point:
@@ -97,7 +97,9 @@ def linearise(model: Model, x: Floats, weighting: Weighting, hint: Floats) -> Po
     quick = getattr(model, "linearised", None)
     if quick is not None and (point := quick(x, weighting, hint)) is not None:
         return point
-    return Point(x, *jax.tree.map(np.asarray, _linearise(model, x, weighting, hint)))
+    whitened, slopes, *rest = _linearise(model, x, weighting, hint)
+    point = Point(x, *jax.tree.map(np.asarray, (whitened, slopes._replace(solution=None), *rest)))
+    return point._replace(slopes=point.slopes._replace(solution=slopes.solution))
 
 
 def _without_rounding(point: Point, scale: Floats) -> Point:
@@ -130,6 +132,10 @@ class Surface:
                 point = _without_rounding(point, self.scale)
         self.report(point)
         return point
+
+    def largest(self, solution: Floats) -> float:
+        """The largest absolute value in an inner solution (n,), or in a change of it."""
+        return self.model.sample.peers.largest(float(np.abs(solution).max(initial=0.0)))
 
 
 @nestable

@@ -99,8 +99,8 @@ class Compute:
             ):
                 raise ModelError(f"Compute's {name} must be a whole number of at least 1, not {value!r}.")
 
-    def choose(self, cells: int) -> tuple[Any, ...]:
-        """The devices for a problem with this many products times agents."""
+    def choose(self, cells: int, local: bool = False) -> tuple[Any, ...]:
+        """The devices for so many products times agents: any process's, or if `local` this one's."""
         try:
             found = jax.devices(self.platform)
         except RuntimeError as error:
@@ -119,13 +119,13 @@ class Compute:
                 f"{self.devices} devices were asked for, but JAX found {len(found)}. Ask for fewer."
             )
         if jax.process_count() > 1:
-            return tuple(found)
+            return tuple(own for own in found if not local or own.process_index == jax.process_index())
         return tuple(found[: self.devices or max(1, 2 * cells // SHARDING_CELLS)])
 
     def spare_threads(self, used: tuple[Any, ...]) -> int:
         """How many searches may run side by side on a problem that occupies these devices."""
         alone = len(used) == 1 and used[0].platform == "cpu" and self.devices is None
-        return len(jax.local_devices(backend="cpu")) if alone else 1
+        return len(jax.local_devices(backend="cpu")) if alone and jax.process_count() == 1 else 1
 
     def chunk_markets(self, devices: tuple[Any, ...], products: int, agents: int) -> int:
         """How many markets of this size fit a core's cache or a GPU's memory."""

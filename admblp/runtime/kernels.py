@@ -22,6 +22,7 @@ from admblp.runtime.blocks import Blocks, MarketFunction, Plan, SizeClass
 from admblp.runtime.cache import executable
 from admblp.runtime.compiling import compiler_options, lock
 from admblp.runtime.devices import one_blas_thread, require_float64
+from admblp.runtime.processes import exchanged
 from admblp.runtime.trees import Codes, PyTree
 
 # NumPy does this much work, in passes over a product and an agent, in about the time that compiling takes.
@@ -89,7 +90,7 @@ def run(
         jobs += [(k, own[at : at + length], partial(compute, blocks)) for at in range(0, len(own), length)]
 
     results = _Results(plan, None if only is None else only[1])
-    divided = only is None and compiles and jax.process_count() > 1
+    divided = only is None and compiles and len(plan.local_devices) < len(plan.devices)
     if divided:
         shares = _shares(jobs)
         jobs = shares[jax.process_index()]
@@ -209,8 +210,6 @@ class _Results:
 
     def gathered(self, shares: list[list]) -> Blocks:
         """The whole, with the jobs that other processes did. Each sends only its own markets."""
-        from jax.experimental.multihost_utils import process_allgather
-
         for position, view in enumerate(self.plan.by_class(self.whole)):
             markets = [
                 np.concatenate([np.zeros(0, int), *(job[1] for job in jobs if job[0] == position)])
@@ -220,7 +219,7 @@ class _Results:
             sent = np.resize(markets[jax.process_index()], max(map(len, markets)))
             for leaf in jax.tree.leaves(view):
                 if leaf.size:
-                    for own, values in zip(markets, process_allgather(leaf[sent]), strict=True):
+                    for own, values in zip(markets, exchanged(leaf[sent]), strict=True):
                         leaf[own] = values[: len(own)]
         return self.whole
 

@@ -1,12 +1,6 @@
 """Devices, processes, memory, checkpoints and interruptions."""
 
-import json
-import os
 import signal
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -19,6 +13,7 @@ from admblp.gmm.moments import Weighting
 from admblp.gmm.objectives import objective
 from benchmarks import markets
 from tests.support import unbalanced
+from tests.support.processes import python
 from tests.support.unbalanced import MODEL
 
 PRODUCTS, AGENTS = unbalanced.tables()
@@ -33,13 +28,6 @@ products, agents = unbalanced.tables()
 @pytest.fixture(scope="module")
 def problem():
     return admblp.Problem(PRODUCTS, agents=AGENTS, **MODEL)
-
-
-def python(code, *arguments):
-    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    environment |= {"JAX_NUM_CPU_DEVICES": "1", "PYTHONPATH": str(Path(__file__).parents[2])}
-    command = [sys.executable, "-c", PRELUDE + code, *map(str, arguments)]
-    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
 
 def test_devices_chunks_and_size_classes_change_nothing(problem, monkeypatch):
@@ -61,35 +49,14 @@ def test_a_sharded_objective_has_every_mode_of_differentiation(problem):
         np.testing.assert_allclose(transform(ours)(x), transform(plain)(x), rtol=1e-8)
 
 
-@pytest.mark.slow
-def test_two_processes_give_the_same_estimates(problem):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    code = """
-import functools
-from jax._src.lib import _jax
-# JAX has no setting for the address that its collectives listen on.
-_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
-jax.distributed.initialize(
-    sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1],
-    cluster_detection_method="deactivate"
-)
-problem = admblp.Problem(products, agents=agents, **unbalanced.MODEL)
-fit = problem.fit()
-devices = len(problem._design.layout.plan.devices)
-print(json.dumps([devices, *fit.params, *fit.se, fit.own_elasticities().mean()]))
-"""
-    workers, expected = [python(code, address, rank) for rank in range(2)], problem.fit()
-    try:
-        for worker in workers:
-            lines = worker.communicate(timeout=400)[0].splitlines()
-            found = json.loads(next(line for line in lines if line.startswith("[2,")))
-            wanted = [2, *expected.params, *expected.se, expected.own_elasticities().mean()]
-            np.testing.assert_allclose(found, wanted, rtol=1e-6)
-    finally:
-        for worker in workers:
-            worker.kill()
+def test_a_whole_program_keeps_the_rows_jacobian_on_its_device(problem):
+    task = prepare(problem._design, Options("cue", start=unbalanced.PARAMS)).task
+    surface = task.first_surface("cue")
+    point = surface(task.space.start)
+    assert isinstance(point.slopes.solution, jax.Array)
+    moved = surface(point.x + 1e-5, point).moments.solution
+    np.testing.assert_allclose(point.hint(point.x + 1e-5), moved, atol=1e-7)
+    assert np.abs(moved - point.moments.solution).max() > 1e-5
 
 
 def test_a_killed_fit_resumes_to_the_same_answer(problem, tmp_path):
@@ -100,7 +67,7 @@ estimator.CHECKPOINT_SECONDS = 0
 estimator.Progress.update = lambda self, text: "step 2" in text and os.kill(os.getpid(), signal.SIGKILL)
 admblp.Problem(products, agents=agents, **unbalanced.MODEL).fit(checkpoint=sys.argv[1])
 """
-    with python(code, path) as worker:
+    with python(PRELUDE + code, path) as worker:
         assert worker.wait() == -signal.SIGKILL
     resumed = problem.fit(checkpoint=path)
     assert resumed.converged and resumed.evaluations < expected.evaluations

@@ -1,17 +1,16 @@
 """How strongly the instruments move what the parameters multiply."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from admblp.design.checks import numeric
-from admblp.design.design import Design
 from admblp.design.effects import demean
 from admblp.design.equations import Equation
+from admblp.design.portions import Portion
 from admblp.display.cautions import Caution
 from admblp.errors import listing
-from admblp.gmm.clustering import totals
 from admblp.gmm.labels import label_index
 from admblp.gmm.objectives import Point
 from admblp.gmm.search.least_squares import column_norms
@@ -32,36 +31,31 @@ def first_stages(
     heteroskedasticity and clusters. "conditional F" is the effective F of what the other columns cannot
     account for (Sanderson and Windmeijer 2016): several parameters cannot share one instrument.
     """
-    raw = np.array(list(columns.values())).T
-    x, (count, size) = demean(raw, side.effects), side.z.shape
+    (count, size), width = side.z.shape, len(columns)
+    # A column at a time, here and below, so that this takes less memory than the search did.
+    errors = np.empty((width, count))
+    for own, column in zip(errors, columns.values(), strict=True):
+        own[:] = demean(column, side.effects)
     included = len(side.formula.names) - len(side.endogenous)
     # With the included instruments first, the rest of an orthonormal basis spans what the excluded ones add.
     order, excluded = np.roll(np.arange(size), included), size - included
     whitener = np.empty((size, size))
     whitener[order] = np.linalg.inv(np.linalg.cholesky((side.z.T @ side.z)[np.ix_(order, order)])).T
-    basis = side.z @ whitener
-    scores = basis.T @ x
-    errors, basis, scores = x - basis @ scores, basis[:, included:], scores[included:]
-    explained, unexplained = np.sum(scores**2, axis=0), np.sum(errors**2, axis=0)
+    scores = (errors @ side.z @ whitener).T
+    for own, coefficients in zip(errors, (whitener @ scores).T, strict=True):
+        own -= side.z @ coefficients
+    scores, directions = scores[included:], whitener.T[included:]
+    explained, unexplained = np.sum(scores**2, axis=0), np.einsum("kn,kn->k", errors, errors)
     # What the effects and the included instruments leave of a column may be only rounding error.
-    varies = explained + unexplained > 1e-18 * np.sum(raw**2, axis=0)
+    varies = explained + unexplained > 1e-18 * np.array([column @ column for column in columns.values()])
     scores = scores * varies
     spare = max(count - size - sum(int(codes.max()) for codes in side.effects) - bool(side.effects), 1)
-    leverage = np.einsum("nm,nm->n", basis, basis)
 
     def effective(scores: Floats, errors: Floats) -> Floats:
-        if clusters is None:
-            noise = leverage @ errors**2
-        else:
-            sums = [
-                np.array([np.sum(totals(basis * u[:, None], codes) ** 2) for u in errors.T])
-                for codes in np.atleast_2d(clusters.T)
-            ]
-            noise = sums[0] if len(sums) == 1 else np.max([sums[0] + sums[1] - sums[2], *sums[:2]], axis=0)
+        noise = _noise((side.z @ own for own in directions), errors, clusters)
         return np.sum(scores**2, axis=0) / np.maximum(noise * count / spare, 1e-300)
 
-    norms, width = column_norms(scores), len(columns)
-    mixes = np.eye(width)
+    norms, mixes = column_norms(scores), np.eye(width)
     for k in range(width):
         others = np.arange(width) != k
         fitted = np.linalg.lstsq((scores / norms)[:, others], scores[:, k], rcond=1e-10)[0]
@@ -72,20 +66,33 @@ def first_stages(
             "partial R²": varies * explained / np.maximum(explained + unexplained, 1e-300),
             "F": varies * explained / max(excluded, 1) / np.maximum(unexplained / spare, 1e-300),
             "effective F": effective(scores, errors),
-            "conditional F": effective(scores @ mixes, errors @ mixes)
+            "conditional F": effective(scores @ mixes, mixes.T @ errors)
             * (excluded / left if left > 0 else 0.0),
         }
     return pd.DataFrame(table, label_index(columns))
 
 
+def _noise(basis: Iterable[Floats], errors: Floats, clusters: Codes | None) -> Floats:
+    """(K,) the summed variances of the products of `errors` (K, N) with each vector (N,) of a basis."""
+    if clusters is None:
+        leverage = sum((own**2 for own in basis), np.zeros(errors.shape[1]))
+        return np.einsum("kn,kn,n->k", errors, errors, leverage)
+    every = np.atleast_2d(clusters.T)
+    sums = np.zeros((len(every), len(errors)))
+    for own in basis:
+        sums += [[np.sum(np.bincount(codes, own * u) ** 2) for u in errors] for codes in every]
+    return sums[0] if len(sums) == 1 else np.max([sums[0] + sums[1] - sums[2], *sums[:2]], axis=0)
+
+
 def instrument_strength(
-    design: Design, point: Point, space: Space, clusters: Codes | None, further: bool
+    portion: Portion, point: Point, space: Space, clusters: Codes | None, further: bool
 ) -> tuple[dict[str, pd.DataFrame], list[Caution]]:
     """A fit's table of first stages, by its title, and a warning if some are weak.
 
     A nonlinear parameter's column is ∂δ/∂θ, which a search in reverse mode does not have. `further` says
     whether the fit has moments beyond those of demand and supply.
     """
+    design = portion.design
     if design.spec.timing:
         # First stages in levels would say nothing of moments in innovations.
         return {}, []
@@ -93,8 +100,8 @@ def instrument_strength(
     columns, tables = _endogenous(design.demand, "beta", fixed), []
     if point.slopes.solution is not None:
         nonlinear = [label for label in design.nonlinear_labels if label not in fixed]
-        slopes = design.layout.rows.unpad(point.slopes.solution)
-        columns |= {label: slopes[:, space.labels.index(label)] for label in nonlinear}
+        slopes = np.asarray(point.slopes.solution)
+        columns |= {label: portion.rows(slopes[:, space.labels.index(label)]) for label in nonlinear}
     if design.has_prices and not design.priced.names:
         # Price has no coefficient of its own, so it competes with no other column.
         prices = first_stages(design.demand, {"prices": numeric(design.table, "prices")}, clusters)

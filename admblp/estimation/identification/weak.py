@@ -135,8 +135,9 @@ def _law(design: Design, prepared: Prepared, df: int) -> Law:
     vcov = prepared.vcov
     if vcov.small_sample is False or vcov.unadjusted:
         return Law()
-    live = design.layout.rows.pad(1.0 * informative(design.demand, design.supply))
-    count = min(own for own, _ in cluster_counts(prepared.task.model.sample, live))
+    count = min(
+        own for own, _ in cluster_counts(prepared.clusters, informative(design.demand, design.supply))
+    )
     sides = filter(None, (design.demand, design.supply))
     scale = max(shortfall(side, prepared.clusters, design.priced.names) for side in sides)
     law = Law(count - 1, scale * count / (count - 1))

@@ -32,7 +32,7 @@ class Circumstances(NamedTuple):
     shortfall: Sequence[float] = ()  # for the first moments, their variance over what the residuals show
     draws: float = np.inf  # how many draws estimate the simulation noise
     worth: float = np.inf  # how many rows with normal moments the observations are worth
-    informative: Any = None  # (rows,) like the sample's mask, less the rows whose moments are always zero
+    counts: Sequence[tuple[int, float]] = ()  # `cluster_counts`, less the rows whose moments are always zero
 
 
 class Assessment(NamedTuple):
@@ -46,13 +46,12 @@ class Assessment(NamedTuple):
     notes: list[Caution]
 
 
-def cluster_counts(sample: Any, informative: Any = None) -> list[tuple[int, float]]:
-    """For each way of clustering, the clusters, and how many of equal size they are worth."""
-    if sample.clusters is None:
-        count = int(sample.count if informative is None else np.sum(informative))
+def cluster_counts(clusters: Any, mask: Any) -> list[tuple[int, float]]:
+    """For each way of clustering, the clusters in `mask` (n,), and how many equal ones they are worth."""
+    if clusters is None:
+        count = int(np.sum(np.asarray(mask)))
         return [(count, float(count))]
-    mask = np.asarray(sample.mask if informative is None else informative)
-    sizes = [np.bincount(codes, mask) for codes in ways(np.asarray(sample.clusters))]
+    sizes = [np.bincount(codes, np.asarray(mask)) for codes in ways(np.asarray(clusters))]
     return [(max(int(np.count_nonzero(own)), 2), float(own.sum() ** 2 / (own @ own))) for own in sizes]
 
 
@@ -63,7 +62,7 @@ class _Assessor:
         self.task, self.outcome, self.vcov, self.known = task, outcome, vcov, known
         self.point = point = outcome.found.point
         moments, self.count = point.moments, float(task.model.sample.count)
-        self.counts = cluster_counts(task.model.sample, known.informative)
+        self.counts = known.counts or cluster_counts(task.model.sample.clusters, task.model.sample.mask)
         self.careful = vcov.small_sample is not False and not outcome.interrupted
         further = task.noise(outcome.surface, point) if task.noise and not outcome.interrupted else {}
         self.noise: Noise = {"data": moments.spread.centred}

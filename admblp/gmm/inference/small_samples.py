@@ -52,8 +52,8 @@ def rows_worth(scores: Floats) -> float:
     scale = np.sqrt(np.where(np.diag(outer) > 0, np.diag(outer), 1.0))
     values, vectors = np.linalg.eigh(outer / np.outer(scale, scale))
     kept = values > 1e-12
-    whitened = scores @ (vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None])
-    leverages = np.einsum("nm,nm->n", whitened, whitened)
+    directions = (vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]).T
+    leverages = sum(((scores @ own) ** 2 for own in directions), np.zeros(len(scores)))
     return float(kept.sum() * (kept.sum() + 2) / (leverages @ leverages))
 
 

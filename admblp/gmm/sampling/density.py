@@ -44,7 +44,7 @@ class Likelihood(NamedTuple):
 
     @classmethod
     def around(cls, surface: Surface, point: Point, space: Space) -> "Likelihood":
-        slopes = None if point.slopes.solution is None else point.slopes.solution[:, space.free]
+        slopes = None if point.slopes.solution is None else np.asarray(point.slopes.solution)[:, space.free]
         embedding = np.eye(len(point.x))[:, space.free]
         model = surface.model.for_gradients()
         return cls(model, surface.weighting, point.x, embedding, point.moments.solution, slopes)

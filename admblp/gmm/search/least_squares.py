@@ -112,7 +112,7 @@ class Descent:
         # A model that fits exactly leaves no noise to measure distances by.
         self.least_unit = max(1e-7 * point.unit, 1e-100)
         self.radius = self.size = max(np.sqrt(point.value), 1e-100)
-        self.farthest = max(RUNAWAY, 3 * _largest(point.moments.solution))
+        self.farthest = max(RUNAWAY, 3 * surface.largest(point.moments.solution))
         self.metric, self.blind = np.zeros(self.space.free.sum()), 0
         self.natural = self.space.natural[self.space.free]
         wary = self.space.natural.copy()
@@ -166,7 +166,7 @@ class Descent:
         if not fall > 0:
             self.radius, self.failures = self.radius / 4, self.failures + 1
             return
-        if (leap := _largest((hint := point.hint(x)) - point.moments.solution)) > LEAP:
+        if (leap := self.surface.largest((hint := point.hint(x)) - point.moments.solution)) > LEAP:
             self.radius = min(self.radius, length) * max(0.1, 0.8 * LEAP / leap)
             return
         trial = self.surface.at(x, hint)
@@ -199,7 +199,7 @@ class Descent:
         """Go on until the distance is below `target`, or until `enough` says so before a step."""
         revivals = 0
         for _ in range(MAX_STEPS):
-            if self.gap < target or _largest(self.point.moments.solution) > self.farthest:
+            if self.gap < target or self.surface.largest(self.point.moments.solution) > self.farthest:
                 break
             stalled = self.failures >= 12 or self.blind > (2 if self.gap < ACCEPTED else 10)
             if stalled and (self.measured or self.gap < ACCEPTED or revivals == 2):
@@ -216,10 +216,6 @@ class Descent:
             if self.gap >= ACCEPTED:
                 self.measure()
         return Found(self.point, self.gap, self.curvature)
-
-
-def _largest(values: Floats) -> float:
-    return float(np.abs(values).max(initial=0.0))
 
 
 def least_squares(
