@@ -11,7 +11,7 @@ import jax
 
 from admblp import datasets, gmm, model
 from admblp.design import instruments
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
 from admblp.design.specification import Supply
 from admblp.design.timing import Timing
 from admblp.errors import DataError, ModelError

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from admblp.design.design import Design
-from admblp.design.nodes import Integration
-from admblp.design.rules import UNCHOSEN
+from admblp.design.integration.nodes import Integration
+from admblp.design.integration.rules import UNCHOSEN
 from admblp.design.specification import Specification, Supply
 from admblp.design.timing import Timing
 from admblp.display.cautions import warn, warn_unused

@@ -27,7 +27,7 @@ def iteration() -> tuple[float, float]:
     """Seconds for one inversion iteration over all markets, and for two BLAS passes over such blocks."""
     import jax
 
-    from admblp.estimation.starts import logit_delta
+    from admblp.estimation.starting.starts import logit_delta
     from admblp.model import Inversion
     from admblp.runtime.blocks import Blocks
     from admblp.runtime.compiling import compiled

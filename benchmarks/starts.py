@@ -16,7 +16,7 @@ import pandas as pd
 
 import admblp
 from admblp.estimation.frac.start import guess
-from admblp.estimation.starts import plain_guess
+from admblp.estimation.starting.starts import plain_guess
 from admblp.simulation import chia
 from admblp.simulation.salanie_wolak import salanie_wolak
 from benchmarks import markets, models, petrin_case

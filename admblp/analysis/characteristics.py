@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from admblp.analysis.unseen import Unseen
 from admblp.design.design import Design
-from admblp.design.effects import demean
 from admblp.design.formulas.formula import Formula
+from admblp.design.linear.effects import demean
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError, listing
 from admblp.runtime.trees import Codes, Floats

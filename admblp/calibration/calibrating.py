@@ -16,8 +16,8 @@ from admblp.calibration.search import EXACT, Case, Found, Search
 from admblp.calibration.targets import Targets, span
 from admblp.calibration.unknowns import Unknowns, check_given
 from admblp.design.checks import places
-from admblp.design.effects import demean
-from admblp.design.equations import Equation
+from admblp.design.linear.effects import demean
+from admblp.design.linear.equations import Equation
 from admblp.display.cautions import Caution, warn
 from admblp.errors import ModelError, listing
 from admblp.gmm.labels import by_label

@@ -15,7 +15,7 @@ from admblp.cli.problems import read_source, require, with_weights
 from admblp.design.checks import column
 from admblp.design.conduct.models import Bertrand
 from admblp.design.design import Design
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
 from admblp.design.specification import Supply
 from admblp.display.cautions import warn
 from admblp.errors import ModelError, listing

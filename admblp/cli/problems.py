@@ -10,7 +10,7 @@ from admblp.cli.machine import choose_compute
 from admblp.cli.model_file import Job
 from admblp.design import instruments
 from admblp.design.conduct.records import from_record
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
 from admblp.design.products import id_names, numbered, with_default_names
 from admblp.design.specification import Specification, Supply
 from admblp.design.timing import Timing

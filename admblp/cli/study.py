@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from admblp.analysis.arguments import Rows
-from admblp.analysis.counterfactuals.assortment import extend
-from admblp.analysis.counterfactuals.pairs import changed_cells
+from admblp.analysis.counterfactuals.changes.assortment import extend
+from admblp.analysis.counterfactuals.changes.pairs import changed_cells
 from admblp.analysis.counterfactuals.scenario import chosen_markets
 from admblp.cli.conduct import check_conduct, comparison
 from admblp.cli.mergers import calibrated, check_questions, further_titles, with_deal

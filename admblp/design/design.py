@@ -13,23 +13,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from admblp.design.agents import Population, most_rows, populate, read_agents, read_pairs
 from admblp.design.checks import column, numeric
 from admblp.design.conduct.models import Conduct, settled
 from admblp.design.conduct.reading import read_conduct
-from admblp.design.equations import Equation, PaddedEquation
 from admblp.design.formulas.formula import Formula
-from admblp.design.heterogeneity import read_heterogeneity
+from admblp.design.integration.nodes import Integration
+from admblp.design.integration.rules import UNCHOSEN, first_rule
 from admblp.design.layout import Layout, arrange
+from admblp.design.linear.equations import Equation, PaddedEquation
+from admblp.design.linear.panels import read_side
 from admblp.design.nests import read_nests
-from admblp.design.nodes import Integration
 from admblp.design.ownership import Ownership, column_rows, matrix_columns
 from admblp.design.pairs import wide
 from admblp.design.pairs.long import widen
 from admblp.design.pairs.review import Sizes, check_reach, check_values, sizes
-from admblp.design.panels import read_side
+from admblp.design.people.agents import Population, most_rows, populate, read_agents, read_pairs
+from admblp.design.people.heterogeneity import read_heterogeneity
 from admblp.design.products import JOINER, ProductTable, numbered, read_products
-from admblp.design.rules import UNCHOSEN, first_rule
 from admblp.design.sales import log_price_notes, read_taxes, require_revenue, tax_notes, units_per_share
 from admblp.design.specification import Specification
 from admblp.display.cautions import Caution

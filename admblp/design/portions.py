@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from admblp.design.design import Design
-from admblp.design.effects import Effects
-from admblp.design.equations import Equation, PaddedEquation
 from admblp.design.layout import Axis, Layout
+from admblp.design.linear.effects import Effects
+from admblp.design.linear.equations import Equation, PaddedEquation
 from admblp.gmm.moments import Sample
 from admblp.model.economy import Economy
 from admblp.runtime.processes import ALONE, Peers, exchanged

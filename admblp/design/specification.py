@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from admblp.design.conduct.models import as_conduct, settled
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
 from admblp.design.timing import Timing
 from admblp.errors import ModelError, require_choice
 from admblp.gmm.vcov import require_flags

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from admblp.design.design import Design
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
+from admblp.design.integration.rules import FIRST_DRAWS, Chosen, finer_rule
 from admblp.design.portions import Portion, portion_of
-from admblp.design.rules import FIRST_DRAWS, Chosen, finer_rule
 from admblp.display.cautions import Caution
 from admblp.errors import DataError, ModelError, listing
 from admblp.estimation.further import attach
+from admblp.estimation.moments.system import System
 from admblp.estimation.reporting import report
-from admblp.estimation.screening import sample_of_markets, very_large
-from admblp.estimation.system import System
+from admblp.estimation.starting.screening import sample_of_markets, very_large
 from admblp.estimation.tasks import Options, Prepared, prepare
 from admblp.gmm.estimator import Settings, estimate
 from admblp.gmm.moments import Weighting

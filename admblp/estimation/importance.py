@@ -9,9 +9,9 @@ from jax.tree_util import Partial
 
 from admblp.analysis.people import describe, in_every_market
 from admblp.analysis.units import agent_axis
-from admblp.design.agents import populate
 from admblp.design.design import Design
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
+from admblp.design.people.agents import populate
 from admblp.errors import DataError, ModelError
 from admblp.estimation.first_fit import baseline_at
 from admblp.model.market import Market

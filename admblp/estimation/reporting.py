@@ -6,14 +6,14 @@ from numpy.typing import NDArray
 
 from admblp.design.checks import places
 from admblp.design.design import Design
-from admblp.design.freedom import informative, lopsided, shortfall
+from admblp.design.linear.freedom import informative, lopsided, shortfall
 from admblp.design.timing import KINDS
 from admblp.display.cautions import Caution
 from admblp.errors import listing
 from admblp.estimation.identification.strength import instrument_strength
 from admblp.estimation.levels import order_notes
+from admblp.estimation.moments.system import LOWEST_LOG_COST
 from admblp.estimation.noise.sources import advice, draw_count
-from admblp.estimation.system import LOWEST_LOG_COST
 from admblp.estimation.tasks import Prepared
 from admblp.gmm.clustering import ways
 from admblp.gmm.estimates import Estimates

@@ -17,10 +17,11 @@ from admblp.estimation.custom.moment import check_start
 from admblp.estimation.frac.start import guess
 from admblp.estimation.further import attach
 from admblp.estimation.levels import with_order
+from admblp.estimation.moments.system import Structure, System
 from admblp.estimation.noise.sources import noise_of
 from admblp.estimation.protocol import Further
-from admblp.estimation.screening import sample_of_markets, very_large
-from admblp.estimation.starts import (
+from admblp.estimation.starting.screening import sample_of_markets, very_large
+from admblp.estimation.starting.starts import (
     RHO_BOUNDS,
     factor_of,
     logit_delta,
@@ -28,7 +29,6 @@ from admblp.estimation.starts import (
     plain_guess,
     with_positive_costs,
 )
-from admblp.estimation.system import Structure, System
 from admblp.gmm.estimator import Task
 from admblp.gmm.labels import numbers_by_label
 from admblp.gmm.search.space import Space, read_bounds

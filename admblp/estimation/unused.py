@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from admblp.design.design import Design
 from admblp.design.formulas.formula import Formula
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
 from admblp.display.cautions import Caution, warn, warn_unused
 
 

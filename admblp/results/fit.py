@@ -18,7 +18,7 @@ from admblp.analysis.uncertainty.derived import Analysis
 from admblp.analysis.uncertainty.effects import Rebuilt, Sampled
 from admblp.analysis.uncertainty.over_draws import Draws, normal_draws
 from admblp.design.design import Design
-from admblp.design.equations import Equation
+from admblp.design.linear.equations import Equation
 from admblp.display.cautions import Caution
 from admblp.errors import ModelError
 from admblp.gmm.estimates import Estimates

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from admblp.design.agents import Population
 from admblp.design.conduct.records import from_record
 from admblp.design.design import Design
+from admblp.design.people.agents import Population
 from admblp.design.products import ProductTable
 from admblp.design.specification import Specification
 from admblp.errors import DataError, ModelError, listing

@@ -9,7 +9,7 @@ from admblp.analysis.characteristics import carry_effects
 from admblp.analysis.pricing import margins
 from admblp.design.checks import places
 from admblp.design.design import Design
-from admblp.design.effects import demean, effect_codes
+from admblp.design.linear.effects import demean, effect_codes
 from admblp.display.cautions import Caution, warn
 from admblp.results.fit import Fit, baseline_of
 from admblp.results.posterior import Posterior

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from admblp.design.nodes import Integration, draw_nodes
+from admblp.design.integration.nodes import Integration, draw_nodes
 from admblp.errors import ModelError
 from admblp.simulation.markets import Simulated, simulate
 

@@ -14,7 +14,7 @@ from admblp.analysis.arguments import aligned, unused
 from admblp.design.checks import finite, numeric, places
 from admblp.design.design import Design
 from admblp.design.formulas.formula import Formula, parse_terms
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
 from admblp.design.products import id_names
 from admblp.design.specification import Specification
 from admblp.display.cautions import Caution, warn

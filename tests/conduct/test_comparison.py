@@ -7,7 +7,7 @@ import pytest
 import admblp
 from admblp.analysis.conduct.strength import critical_values
 from admblp.conduct import Bertrand, Competitive, Cournot, Monopoly, Vertical
-from admblp.design.effects import demean
+from admblp.design.linear.effects import demean
 from benchmarks import conduct as nevo
 from benchmarks import models
 from benchmarks.monte_carlo import conduct as study

@@ -16,7 +16,7 @@ import admblp
 from admblp import DataError, ModelError
 from admblp.design.formulas.expressions import parse
 from admblp.design.formulas.formula import Formula, evaluate, parse_terms
-from admblp.design.heterogeneity import read_heterogeneity
+from admblp.design.people.heterogeneity import read_heterogeneity
 from admblp.design.specification import Specification
 from admblp.estimation.micro.terms import separate
 from admblp.results.storage.old_formulas import old_terms

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from admblp import Compute, ModelError
-from admblp.design.effects import Effects, demean
 from admblp.design.formulas.formula import Formula
 from admblp.design.layout import arrange
+from admblp.design.linear.effects import Effects, demean
 from admblp.gmm.moments import Sample
 
 TABLE = pd.DataFrame(

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr
 
-from admblp.design.nodes import Integration, _to_normal, draw_nodes
+from admblp.design.integration.nodes import Integration, _to_normal, draw_nodes
 from admblp.errors import ModelError
 
 RANDOM = ["rd", "sobol", "halton", "monte_carlo", "lhs", "mlhs"]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from admblp import DataError, Integration, ModelError, Problem
 from admblp.design.pairs.review import _beyond_reach
-from admblp.estimation.screening import sample_of_markets
+from admblp.estimation.starting.screening import sample_of_markets
 from admblp.problem import design_of
 from admblp.runtime import kernels
 from tests.support.people import AGENTS, PAIRS, PRODUCTS, tables, wide

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import admblp
-from admblp.design import rules
-from admblp.estimation import accuracy, screening
+from admblp.design.integration import rules
+from admblp.estimation import accuracy
+from admblp.estimation.starting import screening
 from admblp.estimation.tasks import Options, prepare
 from admblp.gmm.search.least_squares import least_squares
 from admblp.gmm.search.optima import nearly_upright

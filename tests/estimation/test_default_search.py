@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import admblp
-from admblp.estimation import screening
-from admblp.estimation.starts import factor_of
+from admblp.estimation.starting import screening
+from admblp.estimation.starting.starts import factor_of
 from benchmarks import models, petrin_case
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

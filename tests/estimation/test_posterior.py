@@ -167,7 +167,7 @@ def test_failed_inversions_are_rejected_and_counted(problem, monkeypatch):
         return replace(system, structure=replace(system.structure, inversion=inversion))
 
     # The optimum is found as usual; the chains get too few iterations to stray far from it.
-    monkeypatch.setattr("admblp.estimation.system.System.for_gradients", hurried)
+    monkeypatch.setattr("admblp.estimation.moments.system.System.for_gradients", hurried)
     result = problem.sample(**SHORT)
     assert result.failures > 0 and np.isfinite(result.stats["objective"]).all()
     assert any(f"inversion failed in {result.failures} of 600" in text for text in result.warnings)

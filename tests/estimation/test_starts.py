@@ -3,7 +3,7 @@ import pytest
 
 from admblp import ModelError
 from admblp.estimation.frac.start import guess
-from admblp.estimation.starts import plain_guess
+from admblp.estimation.starting.starts import plain_guess
 from admblp.simulation import salanie_wolak
 
 

@@ -6,8 +6,8 @@ import pyarrow as pa
 import pytest
 
 from admblp import DataError, read_table
-from admblp.design.agents import Population
 from admblp.design.formulas.formula import Formula
+from admblp.design.people.agents import Population
 from admblp.estimation.micro.columns import Columns
 
 DATES = pd.Series(pd.to_datetime(["1959-01-01", "1960-07-01", "2020-01-01", "2020-01-01"]))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from admblp.design.formulas.formula import Formula
-from admblp.design.heterogeneity import read_heterogeneity
+from admblp.design.people.heterogeneity import read_heterogeneity
 from admblp.design.specification import Specification
 from admblp.results.storage.old_formulas import keep_formulas
 

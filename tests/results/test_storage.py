@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import admblp
-from admblp.design.agents import Population
+from admblp.design.people.agents import Population
 from admblp.design.products import ProductTable
 from admblp.design.specification import Specification
 from admblp.gmm.reference import Reference
@@ -80,7 +80,7 @@ def test_a_new_process_gives_identical_elasticities_and_merger_prices(fit, tmp_p
 
 
 def test_nodes_are_never_drawn_again(fit, tmp_path, monkeypatch):
-    monkeypatch.delattr("admblp.design.agents.draw_nodes")
+    monkeypatch.delattr("admblp.design.people.agents.draw_nodes")
     assert figures(reloaded(fit, tmp_path)) == figures(fit)
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import admblp
-from admblp.estimation import markets
+from admblp.estimation.moments import markets
 from admblp.estimation.tasks import Options, prepare
 from admblp.gmm import objectives
 from admblp.gmm.moments import Weighting

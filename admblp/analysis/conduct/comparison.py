@@ -18,8 +18,8 @@ from admblp.design.checks import places
 from admblp.design.clusters import cluster_codes
 from admblp.design.conduct.models import Conduct, as_conduct
 from admblp.design.design import Design
-from admblp.design.effects import demean
-from admblp.design.equations import read_equation
+from admblp.design.linear.effects import demean
+from admblp.design.linear.equations import read_equation
 from admblp.display.cautions import Caution, warn
 from admblp.errors import ModelError, listing, require_choice
 from admblp.gmm.clustering import ways

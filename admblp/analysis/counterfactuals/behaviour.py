@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from admblp.analysis.arguments import unused
-from admblp.analysis.counterfactuals.assortment import Extended
+from admblp.analysis.counterfactuals.changes.assortment import Extended
 from admblp.analysis.counterfactuals.experiment import Pricing
 from admblp.design.checks import places
 from admblp.design.conduct.models import Bertrand, Competitive, Conduct, Monopoly, as_conduct

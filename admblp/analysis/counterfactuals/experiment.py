@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from admblp.analysis.baseline import Demand
-from admblp.analysis.counterfactuals.shifts import Shift
+from admblp.analysis.counterfactuals.changes.shifts import Shift
 from admblp.analysis.quantities import Outputs
 from admblp.analysis.welfare import Consumers
 from admblp.model.market import Market, Products, Terms

@@ -14,12 +14,23 @@ from pandas.api.types import is_list_like
 from admblp.analysis.arguments import Rows, renamings, unused
 from admblp.analysis.baseline import Baseline, pad
 from admblp.analysis.characteristics import absorbed_terms, hidden_tastes
-from admblp.analysis.counterfactuals.assortment import Extended, change, extend, fixed_columns, own_column
 from admblp.analysis.counterfactuals.behaviour import review_conduct
+from admblp.analysis.counterfactuals.changes.assortment import (
+    Extended,
+    change,
+    extend,
+    fixed_columns,
+    own_column,
+)
+from admblp.analysis.counterfactuals.changes.pairs import changed_cells, check_pairs
+from admblp.analysis.counterfactuals.changes.shifts import beyond_effects, differences, read_shift
+from admblp.analysis.counterfactuals.changes.unused import (
+    repeated_products,
+    slips,
+    unused_changes,
+    unused_columns,
+)
 from admblp.analysis.counterfactuals.experiment import Costing, Experiment, Pricing
-from admblp.analysis.counterfactuals.pairs import changed_cells, check_pairs
-from admblp.analysis.counterfactuals.shifts import beyond_effects, differences, read_shift
-from admblp.analysis.counterfactuals.unused import repeated_products, slips, unused_changes, unused_columns
 from admblp.analysis.pricing import margins, profit_notes
 from admblp.analysis.quantities import Quantity
 from admblp.analysis.welfare import read_consumers

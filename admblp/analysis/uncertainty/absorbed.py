@@ -8,9 +8,9 @@ import pandas as pd
 
 from admblp.analysis.baseline import Baseline
 from admblp.design.checks import require_independent
-from admblp.design.effects import demean
 from admblp.design.formulas.formula import Formula
-from admblp.design.freedom import row_variances
+from admblp.design.linear.effects import demean
+from admblp.design.linear.freedom import row_variances
 from admblp.display.cautions import Caution, warn
 from admblp.errors import ModelError, listing
 from admblp.gmm.estimates import Estimates

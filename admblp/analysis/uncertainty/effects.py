@@ -16,7 +16,7 @@ from admblp.analysis.quantities import Quantity
 from admblp.analysis.questions import Question
 from admblp.analysis.uncertainty.absorbed import RECIPE, indicators, regress_effects
 from admblp.analysis.unseen import BorrowedEffects, Unseen
-from admblp.design.freedom import row_variances
+from admblp.design.linear.freedom import row_variances
 from admblp.gmm.clustering import smaller, two_way
 from admblp.gmm.estimates import Estimates
 from admblp.runtime.trees import Codes, Floats

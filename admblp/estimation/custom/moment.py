@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from admblp.design.checks import column, numeric
 from admblp.design.design import Design
-from admblp.design.effects import Effects
 from admblp.design.layout import ranks
+from admblp.design.linear.effects import Effects
 from admblp.display.cautions import warn_unused
 from admblp.errors import ModelError, listing
 from admblp.estimation.protocol import Added, Solved

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from admblp.design.effects import demean
+from admblp.design.linear.effects import demean
 from admblp.errors import ModelError, listing
 from admblp.estimation.frac.equation import HIGHEST_RHO, Expansion, Mask, Solution, regress
 from admblp.model.economy import Economy

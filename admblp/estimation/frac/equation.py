@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from admblp.design.checks import dependent_columns, id_codes
 from admblp.design.design import Design
-from admblp.design.effects import demean
+from admblp.design.linear.effects import demean
 from admblp.errors import DataError, ModelError, listing
 from admblp.estimation.frac import regressors
-from admblp.estimation.starts import dependent_variable
+from admblp.estimation.starting.starts import dependent_variable
 from admblp.gmm.clustering import clustered
 from admblp.gmm.search.least_squares import column_norms
 from admblp.runtime.trees import Codes, Floats

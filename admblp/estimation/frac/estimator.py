@@ -9,13 +9,13 @@ import numpy as np
 
 from admblp.design.clusters import cluster_codes
 from admblp.design.design import Design
-from admblp.design.freedom import informative, shortfall
+from admblp.design.linear.freedom import informative, shortfall
 from admblp.display.cautions import Caution, warn_unused
 from admblp.errors import ModelError, listing, require_choice
 from admblp.estimation.frac import equation
 from admblp.estimation.frac.corrections import Corrections, exact_model
 from admblp.estimation.frac.equation import Expansion, Mask, Solution, panel_rows, regress
-from admblp.estimation.starts import plain_guess
+from admblp.estimation.starting.starts import plain_guess
 from admblp.gmm.clustering import ways
 from admblp.gmm.inference.small_samples import Correction
 from admblp.gmm.labels import numbers_by_label

@@ -7,7 +7,7 @@ import numpy as np
 from admblp.design.design import Design
 from admblp.errors import ModelError
 from admblp.estimation.frac.equation import Expansion, beyond_frac, drop_negative, regress
-from admblp.estimation.starts import Guess, plain_guess
+from admblp.estimation.starting.starts import Guess, plain_guess
 
 
 def guess(design: Design) -> Guess:

@@ -6,9 +6,9 @@ import re
 import numpy as np
 
 from admblp.design.design import Design
-from admblp.design.equations import Equation
 from admblp.design.formulas.formula import Formula
 from admblp.design.formulas.matches import unmatched
+from admblp.design.linear.equations import Equation
 from admblp.display.cautions import Caution
 from admblp.errors import listing
 from admblp.files.names import find_column

@@ -16,13 +16,13 @@ from jax import Array
 from admblp.design.checks import dependent_columns, finite, numeric
 from admblp.design.clusters import per_product
 from admblp.design.design import Design
-from admblp.design.effects import demean
-from admblp.design.equations import Equation
 from admblp.design.instruments import identifiers
+from admblp.design.linear.effects import demean
+from admblp.design.linear.equations import Equation
 from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, ModelError, listing
-from admblp.estimation.starts import plain_guess
-from admblp.estimation.system import LOWEST_LOG_COST
+from admblp.estimation.moments.system import LOWEST_LOG_COST
+from admblp.estimation.starting.starts import plain_guess
 from admblp.model.conduct import markups
 from admblp.model.economy import Economy
 from admblp.model.inversion import Inversion

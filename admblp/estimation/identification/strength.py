@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from admblp.design.checks import numeric
-from admblp.design.effects import demean
-from admblp.design.equations import Equation
+from admblp.design.linear.effects import demean
+from admblp.design.linear.equations import Equation
 from admblp.design.portions import Portion
 from admblp.display.cautions import Caution
 from admblp.errors import listing

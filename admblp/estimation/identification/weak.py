@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from admblp.design.design import Design
-from admblp.design.freedom import informative, shortfall
+from admblp.design.linear.freedom import informative, shortfall
 from admblp.display.cautions import Caution, warn
 from admblp.display.spelling import printable
 from admblp.display.summaries import warnings_text

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from admblp.design.agents import Population
 from admblp.design.checks import column
 from admblp.design.formulas.expressions import Expression, parse
 from admblp.design.pairs import wide
+from admblp.design.people.agents import Population
 from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, ModelError, suggestion
 from admblp.files.dates import holds_dates

@@ -11,8 +11,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from admblp.analysis.baseline import Baseline
-from admblp.design.agents import Population, read_agents
 from admblp.design.pairs.wide import places_of
+from admblp.design.people.agents import Population, read_agents
 from admblp.errors import ModelError
 from admblp.estimation.micro.columns import Columns, check_values
 from admblp.estimation.micro.statistics import Survey

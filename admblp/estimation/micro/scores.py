@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from admblp.analysis.baseline import Baseline
-from admblp.design.agents import Population, populate, read_agents
 from admblp.design.checks import column, dependent_columns, id_codes, places
 from admblp.design.design import Design
+from admblp.design.integration.nodes import Integration, draw_nodes
 from admblp.design.layout import ranks
-from admblp.design.nodes import Integration, draw_nodes
 from admblp.design.pairs import review, wide
+from admblp.design.people.agents import Population, populate, read_agents
 from admblp.display.cautions import Caution, warn
 from admblp.errors import DataError, ModelError, listing
 from admblp.estimation.micro.respondents import CHOICES, OUTSIDE, Answers, Respondents
 from admblp.estimation.micro.statistics import MicroMoment, ScoreMoment, Survey
-from admblp.estimation.starts import plain_guess
+from admblp.estimation.starting.starts import plain_guess
 from admblp.files.names import find_column, id_keys
 from admblp.runtime.arrays.in_numpy import STEP
 from admblp.runtime.memory import available, require

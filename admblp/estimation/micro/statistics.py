@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admblp.design.formulas.expressions import parse
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
 from admblp.errors import ModelError
 
 

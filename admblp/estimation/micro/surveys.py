@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from admblp.design.agents import Population, populate, read_agents
 from admblp.design.design import Design
 from admblp.design.formulas.expressions import Expression, parse
 from admblp.design.pairs import review, wide
+from admblp.design.people.agents import Population, populate, read_agents
 from admblp.errors import DataError, ModelError, listing
 from admblp.estimation.micro.columns import Columns, check_values
 from admblp.estimation.micro.statistics import MicroMoment, ScoreMoment, Survey, definition

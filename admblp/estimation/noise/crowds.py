@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from admblp.design.agents import Population, populate, read_agents
 from admblp.design.checks import cross
 from admblp.design.design import Design
-from admblp.design.heterogeneity import Heterogeneity
+from admblp.design.integration.nodes import Integration
 from admblp.design.layout import Axis, arrange, ranks
-from admblp.design.nodes import Integration
 from admblp.design.pairs.wide import fingerprints
+from admblp.design.people.agents import Population, populate, read_agents
+from admblp.design.people.heterogeneity import Heterogeneity
 from admblp.design.products import ProductTable
 from admblp.errors import ModelError
 from admblp.estimation.micro.statistics import MicroMoment, Survey

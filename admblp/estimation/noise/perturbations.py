@@ -11,7 +11,7 @@ from jax import Array
 from admblp.design.design import Design
 from admblp.design.layout import Axis
 from admblp.errors import ModelError
-from admblp.estimation.system import System
+from admblp.estimation.moments.system import System
 from admblp.gmm.moments import Moments, Weighting
 from admblp.gmm.objectives import Point, Surface
 from admblp.model.market import Agents

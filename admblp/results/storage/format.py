@@ -7,7 +7,7 @@ a name means needs a new VERSION, and a step in `migrations` that converts the o
 from collections.abc import Mapping
 from typing import Any
 
-from admblp.design.nodes import Integration
+from admblp.design.integration.nodes import Integration
 from admblp.design.specification import Supply
 from admblp.design.timing import Timing
 from admblp.model.inversion import Inversion

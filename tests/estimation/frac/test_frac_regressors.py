@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from admblp.estimation.frac import regressors as frac
-from admblp.estimation.starts import dependent_variable
+from admblp.estimation.starting.starts import dependent_variable
 
 RNG = np.random.default_rng(0)
 MARKETS = RNG.permutation(np.repeat(np.arange(3), [4, 7, 10]))

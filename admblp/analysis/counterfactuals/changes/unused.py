@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from admblp.analysis.arguments import Rows, unused
-from admblp.analysis.counterfactuals.assortment import Extended, own_column
+from admblp.analysis.counterfactuals.changes.assortment import Extended, own_column
 from admblp.design.checks import cross, id_codes, places
 from admblp.design.design import Design
 from admblp.design.sales import LIKE_A_PERCENTAGE, kept_of, tax_notes

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from admblp.design.equations import PaddedEquation
-from admblp.estimation.markets import Markets, linearise, solve
+from admblp.design.linear.equations import PaddedEquation
+from admblp.estimation.moments.markets import Markets, linearise, solve
+from admblp.estimation.moments.regressions import Regressions
 from admblp.estimation.protocol import Added, Further, Solved
-from admblp.estimation.regressions import Regressions
 from admblp.gmm.labels import ByLabel
 from admblp.gmm.moments import Linear, Moments, Sample, Weighting, whiten
 from admblp.gmm.objectives import Point, Slopes

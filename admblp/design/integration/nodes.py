@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 
-from admblp.design.nested_rules import HIGHEST_LEVEL, nested_rule, node_count
+from admblp.design.integration.nested_rules import HIGHEST_LEVEL, nested_rule, node_count
 from admblp.errors import ModelError, require_choice
 
 Array = NDArray[np.float64]

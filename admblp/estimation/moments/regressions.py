@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from admblp.design.equations import PaddedEquation
+from admblp.design.linear.equations import PaddedEquation
 from admblp.estimation.protocol import Added
 from admblp.gmm.moments import Linear, Sample, Spread, Weighting, concentrate
 from admblp.runtime.arrays.namespace import xp

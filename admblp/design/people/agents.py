@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from admblp.design.checks import id_codes, numeric
-from admblp.design.heterogeneity import Heterogeneity
-from admblp.design.nodes import Integration, draw_nodes
+from admblp.design.integration.nodes import Integration, draw_nodes
 from admblp.design.pairs.wide import fingerprints
+from admblp.design.people.heterogeneity import Heterogeneity
 from admblp.design.products import (
     ProductTable,
     by_index,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from admblp.design.checks import cross
-from admblp.design.equations import Equation
+from admblp.design.linear.equations import Equation
 from admblp.gmm.clustering import nested, totals, ways
 from admblp.runtime.trees import Codes, Floats
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from admblp.analysis.counterfactuals.assortment import Extended
-from admblp.design.agents import read_pairs
+from admblp.analysis.counterfactuals.changes.assortment import Extended
 from admblp.design.checks import numeric, places
 from admblp.design.design import Design
 from admblp.design.pairs.long import locate, value_columns
 from admblp.design.pairs.review import check_values
 from admblp.design.pairs.wide import AVAILABILITY, Cells, seats
+from admblp.design.people.agents import read_pairs
 from admblp.errors import DataError, ModelError, listing
 from admblp.files.names import find_column
 from admblp.model.market import Products

@@ -6,8 +6,8 @@ import numpy as np
 
 from admblp.design.checks import cross
 from admblp.design.design import Design
+from admblp.design.integration.rules import Chosen
 from admblp.design.pairs.wide import fingerprints
-from admblp.design.rules import Chosen
 from admblp.gmm.objectives import Point, Surface
 from admblp.gmm.search.factor import Factor
 from admblp.gmm.search.space import Space

@@ -12,9 +12,9 @@ from admblp.analysis.characteristics import carry_effects
 from admblp.analysis.unseen import BorrowedEffects
 from admblp.design.checks import column, places
 from admblp.design.design import Design
-from admblp.design.effects import effect_codes
 from admblp.design.formulas.formula import Formula
 from admblp.design.layout import Axis
+from admblp.design.linear.effects import effect_codes
 from admblp.errors import DataError
 from admblp.runtime.arrays.in_numpy import STEP
 from admblp.runtime.trees import Codes, Floats

@@ -2,8 +2,8 @@
 
 from dataclasses import astuple
 
-from admblp.design.nested_rules import STAGES, node_count
-from admblp.design.nodes import Integration
+from admblp.design.integration.nested_rules import STAGES, node_count
+from admblp.design.integration.nodes import Integration
 
 # Gauss-Hermite orders to start from, by dimension. Wide rules hold extreme tastes, so these are small.
 FIRST_ORDERS = {1: 7, 2: 7, 3: 5}

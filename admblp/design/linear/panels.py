@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from admblp.design.checks import dependent_columns, require_independent
-from admblp.design.equations import Equation, read_equation
 from admblp.design.formulas.formula import Formula
 from admblp.design.layout import Axis
+from admblp.design.linear.equations import Equation, read_equation
 from admblp.design.products import numbered
 from admblp.design.specification import Specification
 from admblp.design.timing import KINDS, Lags, Timing, previous_rows, rows_with_lags

@@ -10,10 +10,10 @@ import pandas as pd
 from jax import Array
 
 from admblp.design.checks import require_independent
-from admblp.design.effects import Effects, demean, effect_codes
 from admblp.design.formulas.expressions import Expression
 from admblp.design.formulas.formula import Formula
 from admblp.design.layout import Axis
+from admblp.design.linear.effects import Effects, demean, effect_codes
 from admblp.design.products import numbered
 from admblp.design.timing import Lags
 from admblp.errors import ModelError, listing

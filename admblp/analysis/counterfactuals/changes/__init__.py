@@ -1,0 +1,1 @@
+"""What a user changes or adds among the products, read and checked."""

@@ -1,0 +1,1 @@
+"""Agents, and how their tastes vary."""

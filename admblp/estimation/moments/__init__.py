@@ -1,0 +1,1 @@
+"""From parameters to moments: a pass over the markets, then the algebra of rows."""

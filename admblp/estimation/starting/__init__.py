@@ -1,0 +1,1 @@
+"""Where a search starts, and the sample on which further starts are tried."""
