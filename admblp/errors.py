@@ -1,5 +1,6 @@
 """The two errors that bad input raises, and helpers that word them."""
 
+import datetime
 import difflib
 from collections.abc import Iterable
 
@@ -12,10 +13,14 @@ class ModelError(ValueError):
     """The model or an option is wrong. The message names the cause and the remedy."""
 
 
+def _text(item: object) -> str:
+    return str(item).removesuffix(" 00:00:00") if isinstance(item, datetime.datetime) else str(item)
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, and how many more there are."""
     every = list(items)
-    shown = ", ".join(str(item) for item in every[:most])
+    shown = ", ".join(map(_text, every[:most]))
     return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"
 
 

@@ -59,7 +59,7 @@ def read_parquet(data: bytes, file: str, labels: Collection[str], allowance: All
 
     with _reading(file, "a Parquet"):
         source = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
-        allowance.admit_parquet(source.metadata)
+        allowance.admit_parquet(source)
         table = from_arrow(source.read())
     named = [name for name in table.index.names if name is not None and name not in table.columns]
     table = (table.reset_index(named) if named else table).reset_index(drop=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from admblp import DataError, ModelError, Problem, Supply
+from admblp import DataError, ModelError, Problem, Supply, datasets
 from admblp.design.ownership import read_ownership
 from admblp.problem import design_of
 from admblp.results.storage.meaning import keep_meaning
@@ -111,3 +111,18 @@ def test_a_dict_of_series_goes_by_index():
     pd.testing.assert_frame_equal(found, TABLE)
     with pytest.raises(DataError, match="index of 'prices'"):
         Problem(columns | {"prices": TABLE["prices"].set_axis(TABLE.index + 1)})
+
+
+def test_markets_that_are_days_are_named_as_days():
+    days = pd.to_datetime(["2020-01-06", "2020-01-06", "2020-01-13"])
+    with pytest.raises(DataError, match=r"in markets 2020-01-06\. "):
+        Problem({"market_ids": days, "shares": [0.6, 0.7, 0.1], "prices": [1.0, 2.0, 3.0]})
+
+
+def test_editing_the_table_later_changes_nothing():
+    products, _ = datasets.nevo()
+    expected = Problem(products.copy()).fit()
+    problem = Problem(products)
+    products.loc[:, "prices"] *= 2
+    products.iloc[0, products.columns.get_loc("shares")] = 0.5
+    np.testing.assert_allclose(problem.fit().own_elasticities(), expected.own_elasticities(), 1e-12)

@@ -31,6 +31,17 @@ def test_tables_expand_only_so_far(name, write, tmp_path, low_limit):
         admblp.read_table(tmp_path / name)
 
 
+def test_a_word_that_parquet_stores_once_counts_in_every_cell(tmp_path, low_limit):
+    table = pd.DataFrame({"name": ["long" * 500] * 100})
+    table[:10].to_parquet(path := tmp_path / "t.parquet")
+    assert admblp.read_table(path)["name"].tolist() == table["name"][:10].tolist()
+    table.to_parquet(path)
+    with pytest.raises(admblp.DataError, match="expands to more than"):
+        admblp.read_table(path)
+    table.astype("category").to_parquet(path)
+    assert len(admblp.read_table(path)) == 100
+
+
 def saved(folder, contents, array):
     with zipfile.ZipFile(folder / "a.admblp", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(MANIFEST, json.dumps({"format": FORMAT, "version": VERSION, "model": contents}))

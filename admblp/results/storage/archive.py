@@ -182,7 +182,7 @@ def _restored(cells: pd.Series, kind: Mapping[str, Any], archive: Reader) -> pd.
 
 def _read_table(entry: Mapping[str, Any], archive: Reader) -> pd.DataFrame:
     source = pq.ParquetFile(pa.BufferReader(archive.member(entry["file"])))
-    archive.allowance.admit_parquet(source.metadata)
+    archive.allowance.admit_parquet(source)
     frame = source.read(use_threads=False).to_pandas()
     parts = [_restored(frame[str(k)], kind, archive) for k, kind in enumerate(entry["types"])]
     columns = _index(entry["columns"], [], archive)
