@@ -39,6 +39,7 @@ from admblp.gmm.labels import squeeze
 from admblp.model.economy import Economy
 from admblp.model.market import Agents, Params, Products
 from admblp.runtime.devices import Compute
+from admblp.runtime.processes import require_same
 from admblp.runtime.trees import Codes
 
 
@@ -344,6 +345,19 @@ class Design:
         """Pad products (N,) in these `markets` (N,), and their agents, and put them on the devices."""
         layout, economy = self._padded(products, markets, people, local=False)
         return layout, layout.plan.place(economy)
+
+    def require_same_everywhere(self, **more: Any) -> None:
+        """Raise an error if other processes have other data, or `more` arrays that are unlike these."""
+        people, sides = self.population, [side for side in (self.demand, self.supply) if side]
+        parts = {
+            "markets": self.markets,
+            "products": self._products,
+            "regressors": [side.x for side in sides],
+            "instruments": [side.z for side in sides],
+            "effects": [side.effects for side in sides],
+            "agents": (people.markets, people.weights, people.traits),
+        }
+        require_same(parts | more)
 
     def assemble_some(self, chosen: NDArray[np.bool_]) -> tuple[Layout, Economy]:
         """The `chosen` (T,) markets, padded for this process's own devices but not put on them."""

@@ -17,6 +17,9 @@ from admblp.model.economy import Economy
 from admblp.runtime.processes import ALONE, Peers, exchanged
 from admblp.runtime.trees import Codes
 
+# Absorbing several effects exchanges sums at every iteration, which fewer rows than this do not repay.
+ITERATING_ROWS = 50_000
+
 
 class Portion:
     """All N rows and T markets, on the devices."""
@@ -156,4 +159,6 @@ def _joined(axis: Axis, padded: Any, holders: Codes) -> NDArray:
 def portion_of(design: Design, divisible: bool) -> Portion:
     """This process's share, if the fit is `divisible` and there is a market for each of several processes."""
     several = 1 < jax.process_count() <= len(design.products.market_ids)
-    return Share(design) if divisible and several else Portion(design)
+    iterates = any(len(side.effects) > 1 for side in (design.demand, design.supply) if side)
+    worthwhile = not iterates or len(design.table) >= ITERATING_ROWS
+    return Share(design) if divisible and several and worthwhile else Portion(design)

@@ -236,6 +236,8 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     fixed = numbers_by_label(options.fixed, labels, "fixed")
     given = read_start(options.start, labels, "params" if as_given else "start")
     bounds = _bounds(design, options.bounds, labels, given | fixed)
+    stated = [np.array([own[label] for label in sorted(own)]) for own in (given, fixed, bounds)]
+    design.require_same_everywhere(clusters=clusters, parameters=stated)
 
     has_rows = any(part.has_rows for part in further)
     if has_rows and vcov.unadjusted:

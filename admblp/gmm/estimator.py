@@ -27,6 +27,7 @@ from admblp.gmm.weights import drift, given_inverse, singular
 from admblp.runtime.checkpoints import Checkpoint
 from admblp.runtime.devices import one_blas_thread
 from admblp.runtime.kernels import repeated
+from admblp.runtime.processes import interrupted_together
 from admblp.runtime.progress import Progress
 from admblp.runtime.trees import Floats
 
@@ -125,6 +126,7 @@ class _Run:
         self.task, self.settings, self.progress = task, settings, progress
         self.step, self.evaluations, self.written = 1, 0, -np.inf
         self.lock, self.stopping = threading.Lock(), False
+        self.interrupted: Callable[[], bool] = lambda: False  # in any of several processes
         self.best: Point | None = None
         self.faults: list[Caution] = []
         self.optima: list[Optimum] = []
@@ -153,7 +155,7 @@ class _Run:
             self.progress.update(
                 f"GMM step {self.step}, evaluation {self.evaluations}: {self.best.value:.7g}"
             )
-            if self.stopping:
+            if self.stopping or self.interrupted():
                 raise KeyboardInterrupt
 
     def save(self) -> None:
@@ -331,8 +333,14 @@ class _Run:
 def estimate(task: Task, settings: Settings, *, last_search: bool = True) -> Outcome:
     """Run the steps of `settings.method`. Without `last_search`, stop once the last weights are known."""
     method, interrupted = settings.method, False
-    with Progress(settings.progress) as progress, one_blas_thread(), np.errstate(all="ignore"):
+    with (
+        Progress(settings.progress) as progress,
+        one_blas_thread(),
+        np.errstate(all="ignore"),
+        interrupted_together() as anywhere,
+    ):
         run = _Run(task, settings, progress)
+        run.interrupted = anywhere
         try:
             found = run.steps(last_search)
             if not settings.search and found.point.usable:

@@ -1,11 +1,12 @@
 """Files that are written whole or not at all, and checkpoints that a later run resumes from."""
 
 import hashlib
+import io
 import os
 import secrets
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 from admblp.errors import DataError, ModelError
+from admblp.runtime.processes import from_first
 
 VERSION = 1
 
@@ -50,11 +52,16 @@ class Checkpoint:
         self._job = digest.hexdigest()
 
     def read(self) -> dict[str, np.ndarray] | None:
-        """What was last written, or None if there is no file yet."""
-        if not self.path.exists():
+        """What was last written, or None if there is no file yet. Only the first process needs the file."""
+        contents = None
+        if jax.process_index() == 0 and self.path.exists():
+            contents = b""
+            with suppress(OSError):
+                contents = self.path.read_bytes()
+        if (contents := from_first(contents)) is None:
             return None
         try:
-            with open(self.path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+            with np.load(io.BytesIO(contents), allow_pickle=False) as arrays:
                 saved = dict(arrays)
             job, version, marks = str(saved.pop("job")), int(saved.pop("version")), saved.pop("marks")
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):

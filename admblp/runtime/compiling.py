@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from admblp.errors import ModelError
 from admblp.runtime import host
@@ -70,11 +70,14 @@ def compiled(
             return function(**dict(fixed), **structure.unflatten(leaves))
 
         del flat.__wrapped__
-        lowered = jax.jit(flat).lower(*shapes)
         placed = [own.sharding for own in shapes if own.sharding is not None]
         meshes = [own.mesh for own in placed if hasattr(own, "mesh")] + [
             own for _, own in fixed if isinstance(own, Mesh)
         ]
+        # Otherwise a result may stay split, with parts that this process cannot read.
+        apart = meshes and meshes[0].is_multi_process
+        options: Any = {"out_shardings": NamedSharding(meshes[0], PartitionSpec())} if apart else {}
+        lowered = jax.jit(flat, **options).lower(*shapes)
         devices = list(
             meshes[0].devices.flat if meshes else placed[0].device_set if placed else jax.local_devices()[:1]
         )

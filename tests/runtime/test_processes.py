@@ -1,5 +1,7 @@
 """Several processes divide a fit's rows, and each gets what one process would."""
 
+import signal
+import tempfile
 import warnings
 
 import jax
@@ -42,6 +44,7 @@ def linear_fits():
         "unadjusted": fitted(LOGIT, vcov="unadjusted"),
         "other weights": fitted(LOGIT, weights_vcov=admblp.Vcov(cluster="clustering_ids"), centred=False),
         "nests": fitted(LOGIT | {"nests": "nest", "rho_by_nest": True}, method="iterated"),
+        "share noise": fitted(LOGIT, vcov=admblp.Vcov(share_samples=10**6)),
         "supply": fitted(LOGIT | {"supply": SUPPLY}),
         "one market": fitted(
             {"linear": "prices", "instruments": "w"}, None, PRODUCTS.query("market_ids == 'm0'")
@@ -68,6 +71,7 @@ def with_tastes():
         "not inverted": stuck.evaluate(PARAMS),
         "our rule": fitted(LOGIT | {"random": "x"}),
         "pairwise": fitted(LOGIT | {"pairwise": "I(x * income)"}, PEOPLE),
+        "simulation noise": problem.evaluate(PARAMS, vcov=admblp.Vcov(simulation=True)),
         "whole program": problem.fit("cue", start=PARAMS),
     }
     elasticities = (fits["default"].own_elasticities().to_numpy(), [], True)
@@ -89,6 +93,32 @@ def held():
     longest = max(len(leaf) for leaf in jax.tree.leaves(prepared.system) if np.ndim(leaf))
     rows = int(prepared.system.sample.mask.sum())
     return rows, len(products), longest, "_assembled" in vars(design), max(sizes)
+
+
+def mishaps():
+    """What becomes of other data in the second process, its Ctrl-C, and a checkpoint that it cannot see."""
+    second, found = jax.process_index() == 1, {}
+    others = {
+        "order": PRODUCTS[::-1],
+        "one price": PRODUCTS.assign(prices=PRODUCTS["prices"] + 1e-3 * (PRODUCTS.index == 7)),
+        "one market": PRODUCTS.query("market_ids != 'm3'"),
+    }
+    for name, other in others.items():
+        with pytest.raises(admblp.DataError) as error:
+            fitted(LOGIT, None, other if second else PRODUCTS)
+        found[name] = str(error.value)
+
+    problem = admblp.Problem(PRODUCTS, linear="prices + x", random="x")
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with tempfile.TemporaryDirectory() as own:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(
+                "admblp.gmm.estimator.Progress.update",
+                lambda _, text: second and "step 2" in text and signal.raise_signal(signal.SIGINT),
+            )
+            stopped = problem.fit(checkpoint=f"{own}/fit")
+        fits = (stopped, problem.fit(checkpoint=f"{own}/fit"), problem.fit())
+    return found, [(fit.interrupted, fit.evaluations, fit.params.tolist()) for fit in fits]
 
 
 def assert_alike(function, count, folder, devices=1):
@@ -117,6 +147,16 @@ def test_each_process_holds_its_own_rows_and_exchanges_only_sums(tmp_path):
         # Half of 400 markets, each padded to 16 rows, and a little for whole chunks.
         assert longest < 0.7 * 400 * 16 and not whole
         assert exchanged < count / 4
+
+
+def test_processes_stay_in_step_or_all_say_why(tmp_path):
+    first, second = together(mishaps, 2, tmp_path)
+    errors, (stopped, resumed, whole) = first
+    assert first == second
+    assert all("process 0 against 1" in text for text in errors.values())
+    assert "differ in their products, regressors:" in errors["one price"]
+    assert stopped[0] and not resumed[0] and resumed[1] < whole[1]
+    np.testing.assert_allclose(resumed[2], whole[2], rtol=1e-6)
 
 
 @settings(derandomize=True, deadline=None)

@@ -17,6 +17,8 @@ address, count, rank, path = sys.argv[1:]
 jax.distributed.initialize(
     address, int(count), int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"
 )
+# The tests' data are small.
+admblp.design.portions.ITERATING_ROWS = 0
 from {module} import {name} as function
 open(path, "wb").write(pickle.dumps(function()))
 """
