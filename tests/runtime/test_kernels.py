@@ -1,5 +1,7 @@
 """What is compiled and what is not, and that NumPy, market kernels and the whole program agree."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -58,6 +60,21 @@ def test_small_nested_data_compile_nothing_until_they_are_a_simulation_study(com
     params, compiled = zip(*map(fit, [0, 1, 2, 0, 3, 4]), strict=True)
     assert compiled == (False, False, False, False, True, False)
     assert_allclose(params[-1], params[0], rtol=1e-6)
+
+
+def test_nested_markups_get_a_kernel_only_among_many_pairs_of_products(monkeypatch):
+    def fit():
+        supply = admblp.Supply("w", instruments="x")
+        with mock.patch.object(kernels, "_compiled", wraps=kernels._compiled) as kernel:
+            found = admblp.Problem(TABLE, linear=LINEAR, nests="nest", supply=supply).fit(starts=1)
+        assert found.converged
+        return found.params, kernel.called
+
+    plain = fit()
+    monkeypatch.setattr(markets, "FEW_PAIRS", 0)
+    compiled = fit()
+    assert (plain[1], compiled[1]) == (False, True)
+    assert_allclose(compiled[0], plain[0], rtol=1e-6)
 
 
 def test_another_specification_compiles_nothing(compilations):

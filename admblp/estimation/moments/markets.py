@@ -23,6 +23,8 @@ from admblp.runtime.trees import static
 FIT_PASSES = 250
 # More data sets of one shape than this are a simulation study, which one compilation serves.
 FEW_DATA_SETS = 3
+# With more pairs of products than this, a search over nested markups repays a kernel.
+FEW_PAIRS = 3e5
 _small_data: dict[Hashable, set[int]] = {}
 
 
@@ -110,7 +112,7 @@ def linearise(
     inputs = _together([part.inputs for part in surveys])
     function = Partial(_Pass.quickly, _Pass(tuple(part.lean for part in surveys), supply, inversion))
     passes = (1.0 + directions.tastes.shape[1]) * (1 + 4 * supply)
-    if surveys or (len(params.tastes) and _earns_a_kernel(economy, passes)):
+    if surveys or _earns_a_kernel(economy, passes, bool(len(params.tastes)), supply):
         passes = ALWAYS
 
     def attempt(delta: Array, trusted: Array, only: Any) -> tuple[Blocks, Array]:
@@ -127,8 +129,11 @@ def linearise(
     return _markets(whole, Blocks(rows[1], agents[1], markets[1])), Moves(rows[0][0], rows[0][1], markets[0])
 
 
-def _earns_a_kernel(economy: Economy, passes: float) -> bool:
+def _earns_a_kernel(economy: Economy, passes: float, tastes: bool, supply: bool) -> bool:
     """The answer stays the same for the same data, so that a change of specification compiles nothing."""
+    if not tastes:
+        pairs = sum(size.markets * size.products**2 for size in economy.plan.classes)
+        return supply and economy.products.nests is not None and pairs > FEW_PAIRS
     # Without nests a kernel is compiled so soon that the second specification repays it.
     if economy.products.nests is None or worth_compiling(economy.plan, FIT_PASSES * (1 + passes)):
         return True
