@@ -1,10 +1,8 @@
 """How time and memory grow, and what a whole process costs: `python -m benchmarks.scale [part ...]`."""
 
 import argparse
-import functools
 import json
 import resource
-import socket
 import subprocess
 import sys
 import tempfile
@@ -13,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import markets, panels
+from benchmarks.processes import free_address, join
 from benchmarks.timing import ROOT, apart, environment, seconds
 
 
@@ -128,15 +127,7 @@ def on_host(count: int, rank: int | None = None, address: str = "") -> dict[str,
     import admblp
 
     if rank is not None:
-        from jax._src.lib import _jax
-
-        # JAX has no setting for the address that its collectives listen on.
-        _jax.make_gloo_tcp_collectives = functools.partial(
-            _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
-        )
-        jax.distributed.initialize(
-            address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
-        )
+        join(address, 2, rank)
     jax.devices()
     idle = _gigabytes()
     products, agents = markets.scanner([20] * count, draws=16)
@@ -170,9 +161,7 @@ def _hosts(devices: int, *calls: list) -> list[dict[str, Any]]:
 
 
 def _pair(count: int) -> list[dict[str, Any]]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     return _hosts(1, [count, 0, address], [count, 1, address])
 
 

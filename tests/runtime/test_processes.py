@@ -78,6 +78,12 @@ def with_tastes():
     return {name: figures(fit) for name, fit in fits.items()} | {"elasticities": elasticities}
 
 
+def default_fit():
+    problem = admblp.Problem(PRODUCTS, agents=AGENTS, **MODEL)
+    fit = problem.fit()
+    return len(problem._design.layout.plan.devices), [*fit.params, *fit.se, fit.own_elasticities().mean()]
+
+
 def held():
     """The rows of a fit's arrays, whether the whole data were padded too, and the most that is exchanged."""
     from jax.experimental import multihost_utils
@@ -138,6 +144,14 @@ def test_effects_clusters_and_supply_are_summed_over_processes(count, tmp_path):
 @pytest.mark.slow
 def test_processes_search_in_step(tmp_path):
     assert_alike(with_tastes, 2, tmp_path, devices=2)
+
+
+@pytest.mark.slow
+def test_two_processes_give_the_same_estimates(tmp_path):
+    expected = default_fit()[1]
+    for devices, found in together(default_fit, 2, tmp_path):
+        assert devices == 2
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_each_process_holds_its_own_rows_and_exchanges_only_sums(tmp_path):

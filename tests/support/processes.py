@@ -2,21 +2,18 @@
 
 import os
 import pickle
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.processes import free_address
+
 JOIN = """
-import functools, pickle, sys
-import admblp, jax
-from jax._src.lib import _jax
-# JAX has no setting for the address that its collectives listen on.
-_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+import pickle, sys
+import admblp
+from benchmarks.processes import join
 address, count, rank, path = sys.argv[1:]
-jax.distributed.initialize(
-    address, int(count), int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"
-)
+join(address, int(count), int(rank))
 # The tests' data are small.
 admblp.design.portions.ITERATING_ROWS = 0
 from {module} import {name} as function
@@ -33,9 +30,7 @@ def python(code, *arguments, devices=1):
 
 def together(function, count, folder, devices=1):
     """What a module's function returns in each of `count` joined processes."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     code = JOIN.format(module=function.__module__, name=function.__name__)
     paths = [folder / f"{rank}.pickle" for rank in range(count)]
     workers = [python(code, address, count, rank, path, devices=devices) for rank, path in enumerate(paths)]
