@@ -7,11 +7,9 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from admblp.design.checks import column, numeric
 from admblp.design.conduct.models import Conduct, settled
@@ -19,11 +17,12 @@ from admblp.design.conduct.reading import read_conduct
 from admblp.design.formulas.formula import Formula
 from admblp.design.integration.nodes import Integration
 from admblp.design.integration.rules import UNCHOSEN, first_rule
-from admblp.design.layout import Layout, arrange
+from admblp.design.layout import Layout
 from admblp.design.linear.equations import Equation, PaddedEquation
 from admblp.design.linear.panels import read_side
 from admblp.design.nests import read_nests
 from admblp.design.ownership import Ownership, column_rows, matrix_columns
+from admblp.design.padding import pad_markets
 from admblp.design.pairs import wide
 from admblp.design.pairs.long import widen
 from admblp.design.pairs.review import Sizes, check_reach, check_values, sizes
@@ -37,9 +36,8 @@ from admblp.errors import DataError, ModelError, listing, suggestion
 from admblp.files.names import id_key, id_keys
 from admblp.gmm.labels import squeeze
 from admblp.model.economy import Economy
-from admblp.model.market import Agents, Params, Products
+from admblp.model.market import Params, Products
 from admblp.runtime.devices import Compute
-from admblp.runtime.processes import require_same
 from admblp.runtime.trees import Codes
 
 
@@ -82,12 +80,12 @@ class Design:
             self._name_quantity()
         self.supply = self._supply()
         ownership = self.owners() if spec.supply else None
-        self._products = self.product_arrays(self.table, self.products.shares, self.nests, ownership)
+        self.arrays = self.product_arrays(self.table, self.products.shares, self.nests, ownership)
         self.notes = self.products.notes + self.population.notes + notes
         if population is None:
             people = (self.agent_table, self.population)
             check_values(
-                self.heterogeneity.pairwise, self._products, self.cells, self.table, self.markets, *people
+                self.heterogeneity.pairwise, self.arrays, self.cells, self.table, self.markets, *people
             )
 
     def _take_pairs(self, pairs: Any) -> list[Caution]:
@@ -114,11 +112,11 @@ class Design:
 
     @cached_property
     def pair_sizes(self) -> Sizes:
-        return sizes(self._products, self.markets, self.population)
+        return sizes(self.arrays, self.markets, self.population)
 
     def require_reach(self, sales: bool = True, prices: bool = True) -> None:
         """Raise an error for products that cannot be traded at known `prices`, and impossible `sales`."""
-        products = self._products
+        products = self.arrays
         if prices:
             require_revenue(products, self.table)
         if products.pairs and not prices:
@@ -128,11 +126,11 @@ class Design:
     @property
     def net_prices(self) -> Any:
         """(N,) what sellers get of the observed prices."""
-        return self._products.net_prices
+        return self.arrays.net_prices
 
     def form_notes(self) -> list[Caution]:
         """Warnings about the form of demand, and the taxes in its prices."""
-        return log_price_notes(self._products) + tax_notes(self._products.kept)
+        return log_price_notes(self.arrays) + tax_notes(self.arrays.kept)
 
     def _first_rule(self) -> Integration:
         dimensions, table = self.heterogeneity.dimensions, self.agent_table
@@ -155,7 +153,7 @@ class Design:
         for name in ("_assembled", "equations", "cells"):
             vars(other).pop(name, None)
         pairs = self.heterogeneity.pairwise.arrays(self.table, self.price_columns, other.cells)
-        other._products = self._products._replace(pairs=pairs)
+        other.arrays = self.arrays._replace(pairs=pairs)
         return other
 
     @cached_property
@@ -343,50 +341,12 @@ class Design:
 
     def assemble(self, products: Products, markets: Codes, people: Population) -> tuple[Layout, Economy]:
         """Pad products (N,) in these `markets` (N,), and their agents, and put them on the devices."""
-        layout, economy = self._padded(products, markets, people, local=False)
+        layout, economy = pad_markets(products, markets, people, self.heterogeneity.tastes, self.compute)
         return layout, layout.plan.place(economy)
-
-    def require_same_everywhere(self, **more: Any) -> None:
-        """Raise an error if other processes have other data, or `more` arrays that are unlike these."""
-        people, sides = self.population, [side for side in (self.demand, self.supply) if side]
-        parts = {
-            "markets": self.markets,
-            "products": self._products,
-            "regressors": [side.x for side in sides],
-            "instruments": [side.z for side in sides],
-            "effects": [side.effects for side in sides],
-            "agents": (people.markets, people.weights, people.traits),
-        }
-        require_same(parts | more)
-
-    def assemble_some(self, chosen: NDArray[np.bool_]) -> tuple[Layout, Economy]:
-        """The `chosen` (T,) markets, padded for this process's own devices but not put on them."""
-        rows = chosen[self.markets]
-        products = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], self._products)
-        markets = (np.cumsum(chosen) - 1)[self.markets[rows]]
-        return self._padded(products, markets, self.population.of_markets(chosen), local=True)
-
-    def _padded(
-        self, products: Products, markets: Codes, people: Population, local: bool
-    ) -> tuple[Layout, Economy]:
-        layout = arrange(
-            markets, len(people.weights) if people.markets is None else people.markets, self.compute, local
-        )
-        padded = jax.tree.map(lambda leaf: layout.rows.pad(leaf, None), products)
-        arrays: Any = (people.weights, people.traits)
-        agents = Agents(*(arrays if layout.agents is None else map(layout.agents.pad, arrays)))
-        firms = 0 if products.firms is None else int(products.firms.max()) + 1
-        if products.stakes is None:
-            # Rounded up so that similar data sets share a compilation.
-            firms = -(-firms // 4) * 4
-        padded = padded._replace(shares=layout.rows.pad(products.shares))
-        return layout, Economy(
-            padded, agents, layout.plan, self.heterogeneity.tastes, layout.agents is None, firms
-        )
 
     @cached_property
     def _assembled(self) -> tuple[Layout, Economy]:
-        return self.assemble(self._products, self.markets, self.population)
+        return self.assemble(self.arrays, self.markets, self.population)
 
     @property
     def layout(self) -> Layout:

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from admblp.design.design import Design
-from admblp.design.layout import Axis, Layout
+from admblp.design.layout import Axis
 from admblp.design.linear.effects import Effects
 from admblp.design.linear.equations import Equation, PaddedEquation
+from admblp.design.padding import pad_markets
 from admblp.gmm.moments import Sample
-from admblp.model.economy import Economy
-from admblp.runtime.processes import ALONE, Peers, exchanged
+from admblp.runtime.processes import ALONE, Peers, exchanged, require_same
 from admblp.runtime.trees import Codes
 
 # Absorbing several effects exchanges sums at every iteration, which fewer rows than this do not repay.
@@ -28,14 +28,7 @@ class Portion:
 
     def __init__(self, design: Design) -> None:
         self.design = design
-
-    @property
-    def layout(self) -> Layout:
-        return self.design.layout
-
-    @property
-    def economy(self) -> Economy:
-        return self.design.economy
+        self.layout, self.economy = design.layout, design.economy
 
     @property
     def equations(self) -> tuple[PaddedEquation, ...]:
@@ -69,25 +62,24 @@ class Share(Portion):
     peers = Peers(divided=True)
 
     def __init__(self, design: Design) -> None:
-        super().__init__(design)
+        # Not the base's, which would pad all the markets.
+        self.design = design
         people, work = design.population, np.bincount(design.markets)
         if people.markets is not None:
             work = work * np.bincount(people.markets, minlength=len(work))
         self.holders = holders(work, jax.process_count())  # (T,)
         self.row_holders = self.holders[design.markets]  # (N,)
-        self.own = self.row_holders == jax.process_index()
-
-    @cached_property
-    def _assembled(self) -> tuple[Layout, Economy]:
-        return self.design.assemble_some(self.holders == jax.process_index())
-
-    @property
-    def layout(self) -> Layout:
-        return self._assembled[0]
-
-    @property
-    def economy(self) -> Economy:
-        return self._assembled[1]
+        self.own, chosen = self.row_holders == jax.process_index(), self.holders == jax.process_index()
+        products = jax.tree.map(lambda leaf: np.asarray(leaf)[self.own], design.arrays)
+        markets = (np.cumsum(chosen) - 1)[design.markets[self.own]]
+        self.layout, self.economy = pad_markets(
+            products,
+            markets,
+            people.of_markets(chosen),
+            design.heterogeneity.tastes,
+            design.compute,
+            local=True,
+        )
 
     @cached_property
     def equations(self) -> tuple[PaddedEquation, ...]:
@@ -154,6 +146,20 @@ def _joined(axis: Axis, padded: Any, holders: Codes) -> NDArray:
     for process, part in enumerate(parts):
         whole[holders == process] = part[: sizes[process]]
     return whole
+
+
+def require_same_everywhere(design: Design, **more: Any) -> None:
+    """Raise an error if other processes have other data, or `more` arrays that are unlike these."""
+    people, sides = design.population, [side for side in (design.demand, design.supply) if side]
+    parts = {
+        "markets": design.markets,
+        "products": design.arrays,
+        "regressors": [side.x for side in sides],
+        "instruments": [side.z for side in sides],
+        "effects": [side.effects for side in sides],
+        "agents": (people.markets, people.weights, people.traits),
+    }
+    require_same(parts | more)
 
 
 def portion_of(design: Design, divisible: bool) -> Portion:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from admblp.design.clusters import cluster_codes
 from admblp.design.design import Design
-from admblp.design.portions import Portion, portion_of
+from admblp.design.portions import Portion, portion_of, require_same_everywhere
 from admblp.display.cautions import Caution, warn, warn_unused
 from admblp.errors import ModelError, listing, require_choice
 from admblp.estimation.custom.moment import check_start
@@ -237,7 +237,7 @@ def prepare(design: Design, options: Options, as_given: bool = False) -> Prepare
     given = read_start(options.start, labels, "params" if as_given else "start")
     bounds = _bounds(design, options.bounds, labels, given | fixed)
     stated = [np.array([own[label] for label in sorted(own)]) for own in (given, fixed, bounds)]
-    design.require_same_everywhere(clusters=clusters, parameters=stated)
+    require_same_everywhere(design, clusters=clusters, parameters=stated)
 
     has_rows = any(part.has_rows for part in further)
     if has_rows and vcov.unadjusted:
